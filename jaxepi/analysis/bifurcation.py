@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from jaxepi.analysis.centre_manifold import Centre, centre, find_threshold, spread
 from jaxepi.analysis.continuation import FAINTEST, Curve, Tracer
 from jaxepi.analysis.equilibria import named, search
+from jaxepi.analysis.flat import timing
 from jaxepi.analysis.reduction import reduce
 from jaxepi.analysis.reproduction import compiled_threshold, next_generation
 from jaxepi.errors import ModelError
@@ -80,7 +81,7 @@ def bifurcation(
     marks = [value] if threshold is None else [value, threshold]
     reach = span or _around(marks, _REACH)
     reduction = reduce(model.replace({parameter: value or threshold or reach[1] / _REACH}))
-    flows = model.flows(0.0, model.initial_state(), model.held)
+    flows = model.flows(timing(model)[0], model.initial_state(), model.held)
     tracer = Tracer(
         model, parameter, reduction, reach, any(np.any(np.less(f[2], 0)) for f in flows)
     )

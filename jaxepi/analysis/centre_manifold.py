@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxepi.analysis.disease_free import find_disease_free
 from jaxepi.analysis.flat import infected_mask
 from jaxepi.analysis.reduction import Reduction
 from jaxepi.analysis.reproduction import compiled_threshold
+from jaxepi.compiling.jit import compiled
 from jaxepi.model.base import Model, as_float
 
 
@@ -62,7 +62,7 @@ def find_threshold(
     )
 
 
-@eqx.filter_jit
+@compiled
 def _slopes(model: Model, parameter: str, reduction: Reduction, value: Array) -> tuple:
     """The disease-free state and its Jacobian, with their derivatives in the parameter."""
 
@@ -74,7 +74,7 @@ def _slopes(model: Model, parameter: str, reduction: Reduction, value: Array) ->
     return jax.jvp(at, (value,), (jnp.ones_like(value),))
 
 
-@eqx.filter_jit
+@compiled
 def _bends(model: Model, reduction: Reduction, y: Array, w: Array) -> Array:
     """The derivative of the Jacobian along w."""
     return jax.jvp(jax.jacfwd(lambda y: reduction.residual(model, y)), (y,), (w,))[1]

@@ -8,15 +8,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi.analysis.flat import infected_mask
+from jaxepi.analysis.flat import analysis_time, infected_mask
 from jaxepi.analysis.reduction import Reduction
 from jaxepi.analysis.stability import spectrum
+from jaxepi.compiling.jit import compiled
 from jaxepi.model.base import Model, state_layout
 
 _LONGEST = 0.06
@@ -43,15 +43,16 @@ class Curve(NamedTuple):
     complete: bool
 
 
-@eqx.filter_jit
+@compiled
 def _linearise(model: Model, parameter: str, reduction: Reduction, w: Any) -> tuple[Array, ...]:
     def residual(w: Array) -> Array:
         return reduction.residual(model.replace({parameter: w[-1]}), w[:-1])
 
     moved = model.replace({parameter: w[-1]})
+    t = analysis_time(moved)
     state = state_layout(model).unflatten(reduction.embed(moved, jnp.maximum(w[:-1], 0.0)))
     least = jnp.array(
-        [0.0, *(jnp.min(jnp.asarray(f[2])) for f in moved.flows(0.0, state, moved.held))]
+        [0.0, *(jnp.min(jnp.asarray(f[2])) for f in moved.flows(t, state, moved.held))]
     )
     return residual(w), jax.jacfwd(residual)(w), least.min() < 0
 

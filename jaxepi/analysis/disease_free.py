@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +18,10 @@ from jaxepi.analysis.flat import (
     population,
     scatter,
     select,
+    time_notes,
 )
 from jaxepi.analysis.uninfect import uninfected_start
+from jaxepi.compiling.jit import compiled
 from jaxepi.errors import SolveError
 from jaxepi.integrate.linear import eliminate, inverse, matmul, matvec
 from jaxepi.integrate.steps import Vector
@@ -166,7 +167,7 @@ def missing_message(model: Model, found: DiseaseFree) -> str:
     return (
         f"{model.name} has no disease-free state: without infection, {', '.join(labels[:6])} does "
         "not settle. Births and deaths may be out of balance, or the population may die out."
-    )
+    ) + "".join(f" {note}" for note in time_notes(model))
 
 
 def named_state(model: Model, found: DiseaseFree) -> Values:
@@ -174,7 +175,7 @@ def named_state(model: Model, found: DiseaseFree) -> Values:
     return state_layout(model).unflatten(jnp.where(found.settled, found.x, jnp.nan))
 
 
-compiled_disease_free = eqx.filter_jit(find_disease_free)
+compiled_disease_free = compiled(find_disease_free)
 
 
 def require_disease_free(model: Model) -> DiseaseFree:

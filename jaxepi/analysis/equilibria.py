@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,15 +10,15 @@ from jaxtyping import ArrayLike
 
 from jaxepi.analysis.disease_free import CLOSED_NOTE, compiled_disease_free, require_disease_free
 from jaxepi.analysis.flat import (
-    TIME_NOTE,
     check_infected,
-    compiled_varies_in_time,
     infected_mask,
     jacobian,
+    time_notes,
 )
 from jaxepi.analysis.reduction import Reduction, reduce
 from jaxepi.analysis.roots import endemic_roots
 from jaxepi.analysis.stability import Equilibrium, describe, spectrum
+from jaxepi.compiling.jit import compiled
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.solve import spoil
 from jaxepi.integrate.steps import Vector
@@ -27,7 +26,7 @@ from jaxepi.model.base import Model, as_float, detached, state_layout
 from jaxepi.model.layout import Values
 from jaxepi.model.validate import is_traced
 
-_jacobian = eqx.filter_jit(jacobian)
+_jacobian = compiled(jacobian)
 _ZERO = float(jnp.finfo(float).eps) ** 0.85
 
 
@@ -36,6 +35,23 @@ def eigenvalues_at(model: Model, reduction: Reduction, x: np.ndarray) -> np.ndar
     if not np.isfinite(slopes).all():
         raise SolveError(f"The Jacobian of {model.name} is not finite at an equilibrium.")
     return spectrum(slopes, reduction.laws)
+
+
+def _neutral(eigenvalues: np.ndarray) -> np.ndarray:
+    return np.abs(eigenvalues) <= _ZERO * np.abs(eigenvalues).max(initial=0)
+
+
+def _sustained(model: Model, reduction: Reduction, root: np.ndarray) -> bool:
+    """Whether infection is there because of the dynamics, and not merely left where it was."""
+    x = np.zeros(len(sick := infected_mask(model)))
+    x[reduction.active] = root
+    slopes = np.abs(_jacobian(model, reduction.embed(model, root)))
+    held = slopes[sick & (x > _ZERO * x[sick].max())]
+    if (held @ x).sum() > _ZERO * held.max() * x[sick].sum():
+        return True
+    # With no turnover, only an isolated state counts, as when everyone is infected for life.
+    eigenvalues = eigenvalues_at(model, reduction, np.asarray(reduction.embed(model, root)))
+    return bool(held.any()) and not _neutral(eigenvalues).any()
 
 
 def named(model: Model, reduction: Reduction, y: np.ndarray | Vector) -> Values:
@@ -49,7 +65,7 @@ def named(model: Model, reduction: Reduction, y: np.ndarray | Vector) -> Values:
 
 def _notes(model: Model, reduction: Reduction) -> list[str]:
     labels = np.array(state_layout(model).labels)
-    notes = [TIME_NOTE] if compiled_varies_in_time(model) else []
+    notes = time_notes(model)
     if len(idle := np.delete(labels, reduction.active)):
         notes.append(f"Nothing depends on {', '.join(idle)}, so stability leaves it out.")
     if len(reduction.laws):
@@ -68,7 +84,11 @@ def disease_free_equilibrium(model: Model) -> Equilibrium:
     notes = _notes(model, reduction)
     if found.continuum:
         notes.append(CLOSED_NOTE)
-        eigenvalues = eigenvalues[np.abs(eigenvalues) > _ZERO * np.abs(eigenvalues).max(initial=0)]
+        # Infection that neither grows nor fades is no part of the continuum, and does count.
+        sick, slopes = infected_mask(model), np.asarray(_jacobian(model, found.x))
+        growth = np.linalg.eigvals(slopes[np.ix_(sick, sick)])
+        lasting = np.zeros((np.abs(growth) <= _ZERO * np.abs(slopes[:, sick]).max()).sum())
+        eigenvalues = np.sort_complex([*eigenvalues[~_neutral(eigenvalues)], *lasting])[::-1]
     settled = np.asarray(found.settled)
     state = {n: v for n, v in layout.unflatten(found.x).items() if settled[layout.mask([n])].all()}
     return describe(state, eigenvalues, notes)
@@ -79,8 +99,9 @@ def search(model: Model, reduction: Reduction) -> np.ndarray:
     try:
         free = compiled_disease_free(model)
     except ModelError:  # equations that do not name their new infections
-        return endemic_roots(model, reduction, None)
-    return endemic_roots(model, reduction, np.asarray(free.x) if free.found else None)
+        free = None
+    roots = endemic_roots(model, reduction, np.asarray(free.x) if free and free.found else None)
+    return roots[[_sustained(model, reduction, root) for root in roots]]
 
 
 def endemic_equilibria(model: Model) -> list[Equilibrium]:
@@ -90,10 +111,10 @@ def endemic_equilibria(model: Model) -> list[Equilibrium]:
     notes, found, seen_continuum = _notes(model, reduction), [], False
     for root in search(model, reduction):
         eigenvalues = eigenvalues_at(model, reduction, np.asarray(reduction.embed(model, root)))
-        neutral = np.abs(eigenvalues) <= _ZERO * np.abs(eigenvalues).max(initial=0)
+        neutral = _neutral(eigenvalues)
         if neutral.any() and seen_continuum:
             continue
-        seen_continuum |= neutral.any()
+        seen_continuum |= bool(neutral.any())
         extra = ["This is one of a continuum of equilibria."] if neutral.any() else []
         found.append(
             describe(
@@ -132,7 +153,7 @@ def endemic_state(model: Model, guess: Mapping[str, ArrayLike] | None = None) ->
     return named(model, reduction, _polish(model, reduction, root, weight))
 
 
-@eqx.filter_jit
+@compiled
 def _polish(model: Model, reduction: Reduction, root: Vector, weight: Vector) -> Vector:
     tolerance = float(jnp.finfo(float).eps) ** 0.5
     slopes = jax.jacfwd(lambda y: reduction.residual(detached(model), y))(root)

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxepi.analysis.flat import flat_rates, flat_start, infected_mask, jacobian, population
+from jaxepi.compiling.jit import compiled
 from jaxepi.integrate.steps import Vector
 from jaxepi.model.base import Model
 
@@ -28,7 +28,7 @@ class Reduction(NamedTuple):
         return flat_rates(model, self.embed(model, y))[self.active] - self.laws.T @ excess
 
 
-@eqx.filter_jit
+@compiled
 def _sample(model: Model, factors: np.ndarray) -> tuple[Array, Array]:
     states = population(flat_start(model)) * jnp.asarray(factors)
     return jax.vmap(lambda x: (flat_rates(model, x), jacobian(model, x)))(states)

@@ -4,7 +4,6 @@ import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,18 +19,18 @@ from jaxepi.analysis.disease_free import (
     named_state,
 )
 from jaxepi.analysis.flat import (
-    TIME_NOTE,
     Matrix,
     check_infected,
-    compiled_varies_in_time,
     flat_infections,
     flat_rates,
     flat_transfers,
     infected_mask,
     select,
+    time_notes,
 )
 from jaxepi.analysis.spectral import perron_root, spectral_radius
 from jaxepi.batching.vmap import blockwise, lanes_for, unless_sure
+from jaxepi.compiling.jit import compiled
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.linear import inverse, matmul, matvec
 from jaxepi.integrate.solve import spoil
@@ -73,7 +72,7 @@ class Threshold(NamedTuple):
 
 
 def _linearise(
-    model: Model, x: Vector, t: Scalar = 0.0, u: Values | None = None
+    model: Model, x: Vector, t: Scalar | None = None, u: Values | None = None
 ) -> tuple[Matrix, ...]:
     """F, V, and the slopes of the infected rates in the uninfected."""
     mask = infected_mask(model)
@@ -104,10 +103,10 @@ def threshold(model: Model) -> Threshold:
     return Threshold(value, code, new, moves, state, faults)
 
 
-compiled_threshold = eqx.filter_jit(threshold)
+compiled_threshold = compiled(threshold)
 
 
-@eqx.filter_jit
+@compiled
 def value_and_code(model: Model) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """R0 and its status, quickly under `vmap`."""
 
@@ -132,7 +131,8 @@ def _require(model: Model, found: Threshold) -> None:
     if int(found.code) == Code.NO_DISEASE_FREE_STATE:
         raise SolveError(missing_message(model, found.disease_free))
     if int(found.code) == Code.ASSUMPTION_FAILS:
-        raise SolveError(describe_fault(model, found.faults, found.moves))
+        fault = describe_fault(model, found.faults, found.moves)
+        raise SolveError(" ".join([fault, *time_notes(model)]))
 
 
 def reproduction_number(model: Model) -> Float[Array, ""]:
@@ -146,8 +146,8 @@ def reproduction_number(model: Model) -> Float[Array, ""]:
     found = compiled_threshold(model)
     if not is_traced(found):
         _require(model, found)
-        if compiled_varies_in_time(model):
-            warnings.warn(f"R0 of {model.name}: {TIME_NOTE}", stacklevel=2)
+        for note in time_notes(model):
+            warnings.warn(f"R0 of {model.name}: {note}", stacklevel=2)
     return found.value
 
 
@@ -164,7 +164,6 @@ def next_generation(model: Model) -> NextGeneration:
     found = compiled_threshold(model)
     _require(model, found)
     labels = np.array(state_layout(model).labels)[infected_mask(model)].tolist()
-    notes = {CLOSED_NOTE: found.disease_free.continuum, TIME_NOTE: compiled_varies_in_time(model)}
     return NextGeneration(
         float(found.value),
         np.asarray(found.new) + 0.0,
@@ -172,7 +171,7 @@ def next_generation(model: Model) -> NextGeneration:
         tuple(labels),
         dict(zip(labels, _contributions(found.new, found.moves).tolist(), strict=True)),
         named_state(model, found.disease_free),
-        tuple(note for note, applies in notes.items() if applies),
+        (*[CLOSED_NOTE] * bool(found.disease_free.continuum), *time_notes(model)),
     )
 
 
@@ -188,7 +187,7 @@ def effective_reproduction_number(model: Model, path: Trajectory) -> Float[Array
     return _effective(model, path)
 
 
-@eqx.filter_jit
+@compiled
 def _effective(model: Model, path: Trajectory) -> Array:
     mask = infected_mask(model)
 
@@ -200,6 +199,8 @@ def _effective(model: Model, path: Trajectory) -> Array:
         linear = matvec(new, x[mask])
         actual = flat_infections(model, x, t, u)[mask]
         ratio = jnp.where(linear > 0, actual / jnp.where(linear > 0, linear, 1.0), 1.0)
+        # Without transmission a case infects nobody, however long it lasts.
+        moves = jnp.where((new == 0).all(), jnp.eye(len(moves)), moves)
         return spectral_radius(matmul(ratio[:, None] * new, inverse(moves)))
 
     return jax.vmap(at)(path.t, path.states, path.controls)

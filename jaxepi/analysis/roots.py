@@ -1,6 +1,5 @@
 """The search for endemic equilibria, from many starts at once."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxepi.analysis.flat import flat_rates, flat_start, infected_mask
 from jaxepi.analysis.reduction import Reduction
+from jaxepi.compiling.jit import compiled
 from jaxepi.integrate.steps import Vector
 from jaxepi.model.base import Model
 
@@ -17,7 +17,7 @@ _WORK = 6144  # starts times compartments, within the limits below
 _EPS = float(jnp.finfo(float).eps)
 
 
-@eqx.filter_jit
+@compiled
 def _converge(
     model: Model, reduction: Reduction, infected: Array, starts: Array, paces: Array
 ) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ class Equilibrium:
 
     Attributes:
         state: by compartment. One that accumulates for ever, or has no definite level, is left out.
-        stable: whether every eigenvalue has a negative real part.
+        stable: whether there are eigenvalues, and each has a negative real part.
         eigenvalues: the least stable first.
         polynomial: the characteristic polynomial, highest power first; `None` beyond degree 16.
         hurwitz: its Hurwitz determinants. The Routh-Hurwitz condition is that all are positive.
@@ -61,5 +61,5 @@ def describe(state: Values, eigenvalues: np.ndarray, notes: list[str]) -> Equili
     small = len(eigenvalues) <= _LARGEST_POLYNOMIAL
     polynomial = np.atleast_1d(np.poly(eigenvalues).real) if small else None
     hurwitz = None if polynomial is None else hurwitz_determinants(polynomial)
-    stable = bool((eigenvalues.real < 0).all())
+    stable = bool(len(eigenvalues) and (eigenvalues.real < 0).all())
     return Equilibrium(state, stable, eigenvalues, polynomial, hurwitz, tuple(notes))

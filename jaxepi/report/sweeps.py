@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxepi.analysis.flat import check_infected
 from jaxepi.analysis.reproduction import reproduction_number
+from jaxepi.compiling.jit import compiled
 from jaxepi.errors import ModelError
 from jaxepi.integrate.simulate import simulate
 from jaxepi.integrate.trajectory import Trajectory
@@ -40,7 +40,7 @@ def sweep(model: Model, values: Mapping[str, ArrayLike]) -> Sweep:
     return Sweep(axes, np.asarray(r0).reshape(grid[0].shape), current)
 
 
-@eqx.filter_jit
+@compiled
 def _each(model: Model, points: dict[str, np.ndarray]) -> Array:
     return jax.lax.map(lambda point: reproduction_number(model.replace(point)), points)
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 import scipy.integrate
 import scipy.linalg
@@ -15,11 +14,12 @@ from jaxepi.analysis.theorems.evaluate import ROUNDING, by_name, evaluate, slope
 from jaxepi.analysis.theorems.region import Region
 from jaxepi.analysis.theorems.sampling import conserve, draw_states
 from jaxepi.analysis.theorems.setting import Setting
+from jaxepi.compiling.jit import compiled
 
 _NAME = "disease_free_attracts"
 _MOST_RUNS = 24
 _MOST_STEPS = 4000
-_rates: Callable[..., Array] = eqx.filter_jit(flat_rates)
+_rates: Callable[..., Array] = compiled(flat_rates)
 
 
 def _run(setting: Setting, x: np.ndarray, moving: np.ndarray, until: float) -> np.ndarray:

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi.analysis.flat import flat_rates, jacobian
+from jaxepi.analysis.flat import flat_rates, jacobian, timing
+from jaxepi.compiling.jit import compiled
 from jaxepi.model.base import Model, control_layout, state_layout
 from jaxepi.model.layout import Layout
 
@@ -17,7 +17,7 @@ EPS = float(jnp.finfo(float).eps)
 ROUNDING = EPS**0.7  # also covers the error of a computed equilibrium
 _CHUNK = 256
 
-slopes_at: Callable[..., Array] = eqx.filter_jit(jacobian)
+slopes_at: Callable[..., Array] = compiled(jacobian)
 
 
 class Evaluated(NamedTuple):
@@ -35,7 +35,7 @@ def in_chunks(function: Callable[..., Any], *arrays: np.ndarray) -> list[np.ndar
     return [np.concatenate(part)[:count] for part in zip(*parts, strict=True)]
 
 
-@eqx.filter_jit
+@compiled
 def _evaluate(model: Model, x: Array, t: Array, u: Array) -> tuple[Array, ...]:
     def values(x: Array, u: Array, t: Array) -> Array:
         controls = control_layout(model).unflatten(u)
@@ -58,7 +58,7 @@ def held(model: Model) -> np.ndarray:
 def evaluate(
     model: Model, x: np.ndarray, t: np.ndarray | None = None, u: np.ndarray | None = None
 ) -> Evaluated:
-    t = np.zeros(len(x)) if t is None else t
+    t = np.full(len(x), float(timing(model)[0])) if t is None else t
     u = np.tile(held(model), (len(x), 1)) if u is None else u
     return Evaluated(*in_chunks(lambda *chunk: _evaluate(model, *chunk), x, t, u))
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxepi.analysis.flat import TIME_NOTE, compiled_varies_in_time
+from jaxepi.analysis.flat import time_notes
 from jaxepi.analysis.theorems.attraction import disease_free_attracts
 from jaxepi.analysis.theorems.castillo_chavez import castillo_chavez
 from jaxepi.analysis.theorems.check import Check, inapplicable
@@ -59,7 +59,7 @@ def check_theorems(
         chosen, invariance = _choose_region(setting, region)
         own = None if region is None else chosen
         trapping = chosen if _holds(invariance) else own
-        varies = bool(compiled_varies_in_time(model))
+        frozen = "".join(time_notes(model))
         second = _noting(
             castillo_chavez(setting, chosen),
             "The theorem also needs an invariant region, which this is not.",
@@ -68,9 +68,9 @@ def check_theorems(
         checks = [
             positivity(setting, own),
             invariance,
-            _noting(disease_free_attracts(setting, own), TIME_NOTE, varies),
-            _noting(second, TIME_NOTE, varies),
-            _noting(lyapunov(setting, trapping), TIME_NOTE, varies),
+            _noting(disease_free_attracts(setting, own), frozen, bool(frozen)),
+            _noting(second, frozen, bool(frozen)),
+            _noting(lyapunov(setting, trapping), frozen, bool(frozen)),
             convexity(setting, own),
         ]
     return {check.name: check for check in checks}
@@ -105,4 +105,5 @@ def check_lyapunov(
         setting = prepare(model, points, seed)
         region, invariance = _choose_region(setting, None)
         check = lyapunov(setting, region if _holds(invariance) else None, function, equilibrium)
-    return _noting(check, TIME_NOTE, bool(compiled_varies_in_time(model)))
+    frozen = "".join(time_notes(model))
+    return _noting(check, frozen, bool(frozen))
