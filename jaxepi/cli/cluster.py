@@ -1,16 +1,29 @@
 """The connection to a Dask scheduler."""
 
 import importlib.util
+import logging
+import os
 from collections.abc import Iterator
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from jaxepi.cli.console import Console
-from jaxepi.errors import ModelError, SolveError
+from jaxepi.errors import ModelError
 from jaxepi.model.suggest import excerpt
 
 TIMEOUT = 5  # seconds
+
+
+@contextmanager
+def _without_dask_logs() -> Iterator[None]:
+    """Dask logs a traceback for each broken connection. Whatever stops the run is also raised."""
+    before = logging.root.manager.disable
+    if not os.environ.get("JAXEPI_TRACEBACK"):
+        logging.disable()
+    try:
+        yield
+    finally:
+        logging.disable(before)
 
 
 @contextmanager
@@ -23,8 +36,7 @@ def connected(address: str | None, console: Console) -> Iterator[Any]:
         raise ModelError("--scheduler needs an address, such as tcp://127.0.0.1:8786.")
     if importlib.util.find_spec("distributed") is None:
         raise ModelError("--scheduler needs the extra 'dask': pip install 'jaxepi[dask]'.")
-    from distributed import Client, KilledWorker
-    from distributed.comm import CommClosedError
+    from distributed import Client
 
     shown = excerpt(address, 100)
     console.progress(f"Connecting to {shown} ...")
@@ -40,12 +52,11 @@ def connected(address: str | None, console: Console) -> Iterator[Any]:
             f"--scheduler: cannot use '{shown}' ({excerpt(str(error), 100)}). An address looks "
             "like tcp://127.0.0.1:8786."
         ) from None
-    try:
-        if not client.nthreads():
-            console.progress("The scheduler has no workers yet: the run will wait for one.")
-        yield client
-    except (CancelledError, CommClosedError, KilledWorker) as error:
-        cause = type(error).__name__
-        raise SolveError(f"the cluster at '{shown}' did not finish the run ({cause}).") from None
-    finally:
-        client.close()
+    with _without_dask_logs():
+        try:
+            if not client.nthreads():
+                console.progress("The scheduler has no workers yet: the run will wait for one.")
+            yield client
+        finally:
+            with suppress(OSError):  # a lost scheduler must not cost the results
+                client.close()

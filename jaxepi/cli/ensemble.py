@@ -1,9 +1,11 @@
 """Run many members under parameter uncertainty, and rank what matters."""
 
 import functools
+import json
 import time
 import warnings
 from argparse import ArgumentParser, Namespace
+from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +20,7 @@ from jaxepi.cli.folder import digest
 from jaxepi.cli.job import Job
 from jaxepi.cli.outcome import Outcome
 from jaxepi.cli.until import add_until, last_time, warn_without_horizon
+from jaxepi.ensemble.memory import in_words, require_memory, results_bytes
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.model.limits import MAX_MEMBERS
 from jaxepi.model.spec import Structure
@@ -29,6 +32,9 @@ from jaxepi.report.inputs import assignments, has_cost, labels_of, size_of, stra
 DEFAULT_MEMBERS = 1000
 SERIES_BYTES = 100_000_000  # ranking the series takes about ten times as much
 _SECONDS_BETWEEN_LINES = 2
+_BYTES_WORTH_SAYING = 500_000_000
+_RANKING_COPIES = 7  # of each ranked column, at the peak of PRCC
+_BOOTSTRAP_BYTES = 4800  # for each base point of Sobol indices
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -62,6 +68,7 @@ def run(arguments: Namespace, console: Console) -> Outcome:
     design = "saltelli" if arguments.sobol else arguments.design or "lhs"
     sampling = {"seed": arguments.seed or 0, "design": design}
     points = _points(job, count)
+    memory = _memory(job, drawn, count, points)
     task = {"until": last_time(job), "points": points, "optimize": strategy}
     if isinstance(members, Mapping):
         inputs: dict = {"draws": {name: digest(row.tobytes()) for name, row in members.items()}}
@@ -72,9 +79,13 @@ def run(arguments: Namespace, console: Console) -> Outcome:
     _warn_of_overridden(job, drawn, strategy)
     with _warnings_to(console):
         with connected(arguments.scheduler, console) as client:
-            console.progress(f"Running {count:,} members (the first run also compiles) ...")
+            size = f" in about {in_words(memory)} of memory" * (memory >= _BYTES_WORTH_SAYING)
+            console.progress(f"Running {count:,} members{size} (the first run also compiles) ...")
             report = _compute(job, members, task, client=client, **sampling)
-        outcome = Outcome(report.results(), report.text(), report.failure())
+        results = report.results()
+        if arguments.scheduler is not None:
+            results["workers"] = json.loads(report.data.attrs["workers"])
+        outcome = Outcome(results, report.text(), report.failure())
         outcome = job.finish(outcome, report.files)
     if "files" in outcome.results:
         resume.discard(Path(arguments.out, resume.NAME))
@@ -146,6 +157,19 @@ def _points(job: Job, count: int) -> int:
     return 0
 
 
+def _memory(job: Job, drawn: Collection[str], count: int, points: int) -> int:
+    """The bytes that the members take at the peak, which is while they are ranked."""
+    structure = job.spec.structure
+    states = size_of(structure, structure.compartments)
+    varied = size_of(structure, drawn)
+    outputs = 3 + (3 + points) * states
+    ranking = 8 * _RANKING_COPIES * (2 + states + varied)
+    bootstrap = _BOOTSTRAP_BYTES // (varied + 2) if job.arguments.sobol else 0
+    each = results_bytes(varied, 8 * outputs) + max(ranking, bootstrap)
+    require_memory(count, each)
+    return count * each
+
+
 def _warn_of_overridden(job: Job, drawn: Collection[str], strategy: str | None) -> None:
     for name in job.overrides:
         if name in drawn:
@@ -181,15 +205,25 @@ def _compute(job: Job, members: Any, task: Mapping[str, Any], **options: Any) ->
 
 
 def _progress(console: Console) -> Callable[[int, int], None]:
-    due = 0.0
+    recent: deque[tuple[float, int]] = deque(maxlen=5)  # so that compiling is soon forgotten
 
     def show(done: int, total: int) -> None:
-        nonlocal due
-        if done == total or time.monotonic() >= due:
-            due = time.monotonic() + _SECONDS_BETWEEN_LINES
-            console.progress(f"{done:,} of {total:,} members")
+        now, left = time.monotonic(), ""
+        if recent and done < total:
+            if now < recent[-1][0] + _SECONDS_BETWEEN_LINES:
+                return
+            then, before = recent[0]
+            left = f", about {_duration((total - done) * (now - then) / (done - before))} left"
+        recent.append((now, done))
+        console.progress(f"{done:,} of {total:,} members{left}")
 
     return show
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(1, seconds):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
 
 
 @contextmanager

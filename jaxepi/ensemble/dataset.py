@@ -1,22 +1,40 @@
 """An ensemble's results, labelled, with what is needed to repeat them."""
 
 import json
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
-from jaxepi.ensemble.kernel import Outputs, Task
+from jaxepi.ensemble.chunk import LIBRARIES, Outputs
+from jaxepi.ensemble.dimensions import dimensions
+from jaxepi.ensemble.kernel import Task
 from jaxepi.ensemble.sampling import Draws
 from jaxepi.ensemble.storage import FORMAT
-from jaxepi.ensemble.summaries import Summaries
 from jaxepi.integrate.status import Code, Status
 from jaxepi.model.base import Model
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.layout import Layout
 from jaxepi.versions import versions
 
-_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy")
+
+def describe_workers(workers: Sequence[dict[str, Any]]) -> dict[str, object]:
+    """Attributes for the kinds of worker that ran members. Where they differ, all are listed."""
+
+    def listed(values: Iterable[str]) -> str:
+        return ", ".join(sorted(set(values)))
+
+    libraries = dict.fromkeys(name for worker in workers for name in worker["versions"])
+    used = {
+        name: listed(worker["versions"].get(name, "unknown") for worker in workers)
+        for name in libraries
+    }
+    return {
+        "backend": listed(worker["backend"] for worker in workers),
+        "versions": json.dumps(used),
+        "workers": json.dumps(workers),
+    }
 
 
 def _provenance(model: Model, task: Task) -> dict[str, object]:
@@ -28,20 +46,19 @@ def _provenance(model: Model, task: Task) -> dict[str, object]:
         "model_sources": json.dumps([{"name": name, "text": text} for name, text in sources]),
         "model_values": json.dumps({name: np.asarray(v).tolist() for name, v in values.items()}),
         "task": getattr(task, "__qualname__", None) or " ".join(repr(task).split()),
-        "versions": json.dumps(versions(_LIBRARIES)),
-        "backend": jax.default_backend(),
+        "client_versions": json.dumps(versions(LIBRARIES)),
     }
 
 
 def to_dataset(
     model: Model, task: Task, draws: Draws, outputs: Outputs, about: dict[str, object]
 ) -> xr.Dataset:
-    axes, coordinates = task.axes(model) if isinstance(task, Summaries) else ({}, {})
+    ranks = {name: values.ndim - 1 for name, values in outputs.items()}
+    axes, coordinates = dimensions(task, model, ranks)
     codes = outputs["status"]
-    variables: dict[str, tuple] = {}
-    for name, values in outputs.items():
-        inner = axes.get(name) or [f"{name}_axis_{i}" for i in range(values.ndim - 1)]
-        variables[name] = (("member", *inner), values)
+    variables: dict[str, tuple] = {
+        name: (("member", *axes[name]), values) for name, values in outputs.items()
+    }
     meanings = {
         "flag_values": np.array(list(Code), np.int8),
         "flag_meanings": " ".join(code.name.lower() for code in Code),
@@ -49,8 +66,6 @@ def to_dataset(
     variables["status"] = ("member", codes, meanings)
     table = np.concatenate([column.reshape(len(codes), -1) for column in draws.values()], axis=1)
     variables["draws"] = (("member", "parameter"), table)
-    used = {axis for dimensions, *_ in variables.values() for axis in dimensions}
-    coordinates = {axis: labels for axis, labels in coordinates.items() if axis in used}
     coordinates["parameter"] = Layout.of(
         {name: column[0] for name, column in draws.items()}, model.axes
     ).labels

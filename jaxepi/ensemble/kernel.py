@@ -14,6 +14,8 @@ from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxepi.compiling.jit import compiled
+from jaxepi.ensemble.chunk import Outputs
+from jaxepi.ensemble.dimensions import dimensions
 from jaxepi.ensemble.sampling import Draws
 from jaxepi.errors import ModelError
 from jaxepi.integrate.status import Code, Status
@@ -22,7 +24,13 @@ from jaxepi.model.base import Model, state_layout
 from jaxepi.model.layout import Values
 
 Task = Callable[[Model], Any]
-Outputs = dict[str, np.ndarray]
+
+
+def _storable(value: Any) -> jax.Array:
+    """No file format has JAX's narrow types, such as bfloat16. Single precision holds them all."""
+    array = jnp.asarray(value)
+    is_numpy = issubclass(array.dtype.type, np.number | np.bool_)
+    return array if is_numpy else array.astype(jnp.float32)
 
 
 def one_member(task: Task, model: Model, values: Values) -> Values:
@@ -30,6 +38,10 @@ def one_member(task: Task, model: Model, values: Values) -> Values:
     member = model.replace(values)
     found = task(member)
     if isinstance(found, Trajectory):
+        if "status" in found.states:
+            raise ModelError(
+                "An ensemble has its own 'status': return that compartment under another name."
+            )
         found = {**found.states, "status": found.status}
     if eqx.is_array_like(found):
         found = {"value": found}
@@ -41,9 +53,9 @@ def one_member(task: Task, model: Model, values: Values) -> Values:
             "A task must return an array, a Trajectory, or a dictionary of arrays whose entry "
             "'status', if any, is a Status."
         )
-    if taken := {"draws", "member", "parameter"} & set(found):
-        raise ModelError(f"An ensemble has its own {taken.pop()!r}: give that output another name.")
-    out = OrderedDict((name, jnp.asarray(v)) for name, v in found.items() if name != "status")
+    out = OrderedDict((name, _storable(v)) for name, v in found.items() if name != "status")
+    # Names that clash are refused here, before any member has run.
+    dimensions(task, model, {name: value.ndim for name, value in out.items()} | {"status": 0})
     finite = jnp.array([jnp.isfinite(value).all() for value in out.values()], bool).all()
     code = found["status"].code if "status" in found else Code.OK
     code = jnp.where((code == Code.OK) & ~finite, Code.NOT_FINITE, code)

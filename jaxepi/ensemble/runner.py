@@ -1,25 +1,34 @@
 """`run_ensemble`: one task for many members, in chunks."""
 
 import functools
+import json
 import os
 import warnings
+from collections import Counter
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 import xarray as xr
 
 from jaxepi.ensemble.checkpoint import Checkpoint, fingerprints
-from jaxepi.ensemble.dataset import to_dataset
-from jaxepi.ensemble.executors import on_cluster, on_threads
-from jaxepi.ensemble.kernel import Outputs, Task, run_chunk
-from jaxepi.ensemble.sampling import Design, Members, draw
+from jaxepi.ensemble.chunk import Chunk, Outputs
+from jaxepi.ensemble.dataset import describe_workers, to_dataset
+from jaxepi.ensemble.executors import ClusterError, on_cluster, on_threads
+from jaxepi.ensemble.kernel import Task, one_member, run_chunk
+from jaxepi.ensemble.memory import require_memory, results_bytes
+from jaxepi.ensemble.sampling import Design, Members, draw, extent
 from jaxepi.ensemble.summaries import Summaries
 from jaxepi.model.base import Model, state_layout
 from jaxepi.model.limits import MAX_MEMBERS
 from jaxepi.model.validate import check_count
+
+# Below this many, tracing the task once more to learn its size would take longer than drawing.
+_MANY_MEMBERS = 200_000
 
 
 def _default_chunk_size(model: Model, task: Task, count: int) -> int:
@@ -31,6 +40,12 @@ def _default_chunk_size(model: Model, task: Task, count: int) -> int:
     # Powers of two, so that runs of a similar size share their compiled code.
     by_count = 2 ** max(0, (count // 8).bit_length() - 1)
     return max(1, min(size, by_memory, by_count))
+
+
+def _require_room(count: int, drawn: int, member: Mapping[str, Any]) -> None:
+    """`member` has the shape and type of one member's outputs."""
+    size = sum(value.size * value.dtype.itemsize for value in member.values())
+    require_memory(count, results_bytes(drawn, size))
 
 
 def run_ensemble(
@@ -49,7 +64,8 @@ def run_ensemble(
 ) -> xr.Dataset:
     """Run a task for each member of an ensemble.
 
-    A member that fails has its own `status`, and a warning says how many did.
+    A member that fails has its own `status`, and a warning says how many did. Results that
+    would not fit in memory are refused.
 
     Args:
         model, members, seed, design, uncertainty: as for `sample`.
@@ -63,8 +79,10 @@ def run_ensemble(
         progress: called with the number of members finished, and the total.
     """
     task = Summaries() if task is None else task
+    count, drawn = extent(model, members, design, uncertainty)
+    if count >= _MANY_MEMBERS:
+        _require_room(count, drawn, eqx.filter_eval_shape(one_member, task, model, {}))
     draws = draw(model, members, seed, design, uncertainty)
-    count = len(next(iter(draws.values())))
     size = _default_chunk_size(model, task, count) if chunk_size is None else chunk_size
     check_count("chunk_size", size, MAX_MEMBERS)
     size, store = min(size, count), None
@@ -73,37 +91,44 @@ def run_ensemble(
         size = store.chunk_size
 
     outputs: Outputs = {}
-    done = 0
+    by_worker: Counter[str] = Counter()
 
-    def collect(index: int, chunk: Outputs) -> None:
-        nonlocal done
-        for name, values in chunk.items():
+    def collect(index: int, chunk: Chunk) -> None:
+        if not outputs:
+            _require_room(count, drawn, {name: v[0] for name, v in chunk.outputs.items()})
+        for name, values in chunk.outputs.items():
             if name not in outputs:
                 outputs[name] = np.empty((count, *values.shape[1:]), values.dtype)
             outputs[name][index * size : (index + 1) * size] = values
-        done += len(chunk["status"])
+        by_worker[json.dumps(chunk.worker)] += len(chunk.outputs["status"])
         if progress:
-            progress(done, count)
+            progress(by_worker.total(), count)
 
     waiting = []
     for index in range(-(-count // size)):
-        if store and (finished := store.read(index)):
-            collect(index, finished)
+        if store and (stored := store.read(index)):
+            collect(index, Chunk.from_arrays(stored))
         else:
             waiting.append(index)
     chunks = ((i, {k: v[i * size : (i + 1) * size] for k, v in draws.items()}) for i in waiting)
     work = functools.partial(run_chunk, task, model, size=size, vectorize=vectorize)
-    for index, chunk in (
-        on_threads(work, chunks) if client is None else on_cluster(client, work, chunks)
-    ):
-        if store:
-            store.write(index, chunk)
-        collect(index, chunk)
+    finished = on_threads(work, chunks) if client is None else on_cluster(client, work, chunks)
+    try:
+        with closing(finished):
+            for index, chunk in finished:
+                if store:
+                    store.write(index, chunk.to_arrays())
+                collect(index, chunk)
+    except ClusterError as error:
+        kept = f"are kept in '{checkpoint}': run again to resume" if store else "had finished"
+        message = f"{error} {by_worker.total():,} of {count:,} members {kept}."
+        raise ClusterError(message) from error.__cause__
 
     about: dict[str, object] = (
         {"design": "table"} if hasattr(members, "keys") else {"design": design, "seed": seed}
     )
-    results = to_dataset(model, task, draws, outputs, about)
+    workers = [json.loads(worker) | {"members": n} for worker, n in sorted(by_worker.items())]
+    results = to_dataset(model, task, draws, outputs, about | describe_workers(workers))
     if results.attrs["failed"]:
         warnings.warn(f"Some members failed. {results.attrs['outcome']}.", stacklevel=2)
     return results

@@ -1,5 +1,6 @@
 """Members of an ensemble: draws of a model's uncertain values."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, get_args
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy import stats
 
+from jaxepi.ensemble.memory import drawing_bytes, require_memory
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model
 from jaxepi.model.limits import MAX_MEMBERS
@@ -95,7 +97,6 @@ def _from_distributions(
         )
     shapes = {name: value_of(model, name).shape for name in uncertainty if name not in listed}
     sizes = [int(np.prod(shape)) for shape in shapes.values()] + [1] * bool(listed)
-    check_count("members", count, MAX_MEMBERS // (sum(sizes) + 2 if design == "saltelli" else 1))
     points = np.split(_unit_points(count, sum(sizes), design, seed), np.cumsum(sizes)[:-1], axis=1)
     draws = _listed_draws(model, listed, points.pop()[:, 0]) if listed else {}
     for (name, shape), unit in zip(shapes.items(), points, strict=True):
@@ -134,13 +135,30 @@ def _from_table(model: Model, table: Mapping[str, ArrayLike]) -> Draws:
     return draws
 
 
+def extent(
+    model: Model, members: Members, design: Design, uncertainty: Mapping[str, Any] | None
+) -> tuple[int, int]:
+    """How many members there will be, and how many numbers vary in each, with nothing drawn."""
+    check_model(model)
+    if hasattr(members, "keys"):
+        table = _from_table(model, members)  # type: ignore[arg-type]
+        return len(next(iter(table.values()))), sum(column[0].size for column in table.values())
+    check_count("members", members, MAX_MEMBERS)
+    given = model.uncertainty if uncertainty is None else uncertainty
+    drawn = sum(value_of(model, name).size for name in given)
+    blocks = drawn + 2 if design == "saltelli" else 1
+    check_count("members", members, MAX_MEMBERS // blocks)
+    return int(members) * blocks, drawn  # type: ignore[arg-type]
+
+
 def draw(
     model: Model, members: Members, seed: int, design: Design, uncertainty: Mapping[str, Any] | None
 ) -> Draws:
-    check_model(model)
     if hasattr(members, "keys"):
+        check_model(model)
         return _from_table(model, members)  # type: ignore[arg-type]
-    check_count("members", members, MAX_MEMBERS)
+    count, drawn = extent(model, members, design, uncertainty)
+    require_memory(count, drawing_bytes(drawn))
     given = model.uncertainty if uncertainty is None else uncertainty
     return _from_distributions(model, members, given, design, seed)  # type: ignore[arg-type]
 
@@ -162,8 +180,10 @@ def sample(
         design: Latin hypercube, scrambled Sobol or random. `"saltelli"` is for `sobol_indices`.
         uncertainty: frozen `scipy.stats` distributions by name, in place of the model's.
     """
+    count, drawn = extent(model, members, design, uncertainty)
+    leaves = sum(leaf.nbytes for leaf in jax.tree.leaves(model) if eqx.is_array(leaf))
+    require_memory(count, leaves + 2 * 8 * drawn)
     draws = draw(model, members, seed, design, uncertainty)
-    count = len(next(iter(draws.values())))
     nominal = model.replace({name: column[0] for name, column in draws.items()})
     repeated = jax.tree.map(
         lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)) if eqx.is_array(leaf) else leaf,
@@ -175,8 +195,8 @@ def sample(
 def grid(axes: Mapping[str, ArrayLike] | None = None, /, **named: ArrayLike) -> Draws:
     """A table of draws with every combination of the values given; the last varies fastest."""
     values = {name: np.ravel(axis) for name, axis in {**(axes or {}), **named}.items()}
-    check_count(
-        "members", int(np.prod([len(axis) for axis in values.values()], dtype=float)), MAX_MEMBERS
-    )
+    count = math.prod(len(axis) for axis in values.values())
+    check_count("members", count, MAX_MEMBERS)
+    require_memory(count, 8 * len(values))
     columns = np.meshgrid(*values.values(), indexing="ij")
     return {name: column.ravel() for name, column in zip(values, columns, strict=True)}

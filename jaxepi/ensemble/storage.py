@@ -6,6 +6,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from jaxepi.ensemble.portable import from_portable, to_portable
 from jaxepi.errors import ModelError
 from jaxepi.staging import staged
 
@@ -31,6 +32,7 @@ def save_ensemble(
     if path.is_dir() and not any((path / mark).exists() for mark in ("zarr.json", ".zgroup")):
         raise ModelError(f"'{path}' is a folder of other files, which will not be replaced.")
     path.parent.mkdir(parents=True, exist_ok=True)
+    results = to_portable(results)
     with staged(path) as temporary:
         if zarr:
             results.to_zarr(temporary, zarr_format=2, consolidated=True)
@@ -43,7 +45,7 @@ def load_ensemble(path: str | os.PathLike[str]) -> xr.Dataset:
     path = Path(path)
     engine = "zarr" if _is_zarr(path) else "h5netcdf"
     try:
-        results = xr.load_dataset(path, engine=engine)
+        results = from_portable(xr.load_dataset(path, engine=engine))
     except (OSError, ValueError, KeyError) as error:
         raise ModelError(f"Cannot read '{path}' as ensemble results: {error}") from None
     version = results.attrs.get("jaxepi_format")

@@ -1,6 +1,9 @@
 import json
+import re
+import signal
 import socket
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +12,7 @@ import pytest
 import jaxepi
 from jaxepi.cli import cluster, ensemble
 from jaxepi.cli.console import Console
-from jaxepi.ensemble import runner
+from jaxepi.ensemble import memory, runner
 from jaxepi.model.reader import read_spec
 from jaxepi.report import style
 from jaxepi.report.file_names import ensemble_files
@@ -103,7 +106,66 @@ def test_a_scheduler_gives_the_same_results(cli):
     with distributed.LocalCluster(dashboard_address="127.0.0.1:0", **options) as local:
         remote = cli(f"{RUN} --scheduler {local.scheduler_address}").json
         assert local.workers[0].state.executed_count == 16
+    assert [(w["members"], w["precision"]) for w in remote["workers"]] == [(64, "double")]
     assert remote["quantiles"] == cli(RUN).json["quantiles"]
+
+
+SCHEDULER = """
+import asyncio, signal, distributed
+async def serve():
+    async with distributed.Scheduler(host="127.0.0.1", dashboard_address="127.0.0.1:0") as s:
+        async with distributed.Worker(s.address, nthreads=1, dashboard_address="127.0.0.1:0"):
+            loop = asyncio.get_running_loop()
+            loop.add_signal_handler(signal.SIGTERM, lambda: loop.create_task(s.close()))
+            print(s.address, flush=True)
+            await s.finished()
+asyncio.run(serve())
+"""
+DOUBLING = """
+from jaxepi.cli import cluster, main
+from jaxepi.ensemble import runner
+import os, sys, time
+def run_chunk(task, model, draws, **_):
+    import numpy
+    time.sleep(0.05)
+    return {"R0": 2 * draws["beta"], "status": numpy.zeros(len(draws["beta"]), "int8")}
+runner.run_chunk, runner._default_chunk_size, cluster.TIMEOUT = run_chunk, lambda *_: 1, 2
+runner.fingerprints = lambda *_: {}
+import jaxepi.report.ensemble
+jaxepi.report.ensemble.without_r0 = lambda _: None
+sys.exit(main.main())
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("ending", ["SIGKILL", "SIGTERM"])
+def test_a_scheduler_lost_in_mid_run_gets_one_line(python, tmp_path, ending):
+    scheduler = python("-c", SCHEDULER)
+    address = scheduler.stdout.readline().strip()
+    run = python("-c", DOUBLING, "ensemble", "sir", "--out", "out", "--scheduler", address)
+    assert any(line.startswith("1 of 1,000") for line in run.stderr)
+    scheduler.send_signal(getattr(signal, ending))
+    [line] = [line for line in run.stderr if " of 1,000 members, about" not in line]
+    assert run.wait() == 1
+    assert line.startswith(f"error: Lost the Dask scheduler at {address}")
+    kept = re.search(r"(\d+) of 1,000 members are kept in", line)[1]
+    assert len(list(tmp_path.glob("out/ensemble-checkpoint/*.npz"))) == int(kept) > 0
+
+
+def test_a_large_run_says_its_size_and_time_or_is_refused(cli, monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 16e9)
+    tracemalloc.start()
+    refused = cli("ensemble sir --members 100000000 --json")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (refused.code, peak < 1e7) == (2, True)
+    assert "of memory, and 16.0 GB is available: at most" in refused.json["error"]
+
+    monkeypatch.setattr(ensemble, "_BYTES_WORTH_SAYING", 0)
+    monkeypatch.setattr(ensemble, "_SECONDS_BETWEEN_LINES", 0)
+    answer = cli(RUN)
+    assert "Running 64 members in about" in answer.err
+    assert re.search(r"32 of 64 members, about \d+ s left", answer.err)
 
 
 def test_an_unreachable_scheduler_or_missing_extra_gets_one_line(cli, monkeypatch):

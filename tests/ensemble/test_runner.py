@@ -116,8 +116,11 @@ def test_a_run_killed_on_three_devices_resumes_on_one(whole, tmp_path):
 
 
 def test_a_dask_worker_killed_in_mid_run_loses_nothing(whole):
+    # The workers' own setting is single precision.
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options["env"] = {"JAX_ENABLE_X64": "0"}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        assert not any(client.run(lambda: __import__("jax").config.jax_enable_x64).values())
         victims = list(client.run(os.getpid).values())[:1]
 
         def kill_once(done, _):

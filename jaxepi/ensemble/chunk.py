@@ -1,0 +1,47 @@
+"""A finished chunk of members, and a description of what computed it."""
+
+import json
+from typing import Any, NamedTuple, Self
+from urllib.parse import quote, unquote
+
+import jax
+import numpy as np
+
+from jaxepi.versions import versions
+
+Outputs = dict[str, np.ndarray]
+LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy")
+_WORKER = "@worker"  # no quoted name has an @
+_UNRECORDED = {"backend": "unknown", "precision": "unknown", "versions": {}}
+
+
+def this_worker() -> dict[str, Any]:
+    return {
+        "backend": jax.default_backend(),
+        "precision": "double" if jax.config.values["jax_enable_x64"] else "single",
+        "versions": versions(LIBRARIES),
+    }
+
+
+class Chunk(NamedTuple):
+    outputs: Outputs
+    worker: dict[str, Any]
+
+    def to_arrays(self) -> Outputs:
+        """For a checkpoint. A zip file alters some names, and NumPy takes `a.npy` for `a`."""
+        arrays = {
+            quote(name, safe="", errors="surrogatepass").replace(".", "%2E"): values
+            for name, values in self.outputs.items()
+        }
+        return arrays | {_WORKER: np.array(json.dumps(self.worker))}
+
+    @classmethod
+    def from_arrays(cls, arrays: Outputs) -> Self:
+        if _WORKER not in arrays:  # written by the first release, with names as they are
+            return cls(arrays, _UNRECORDED)
+        outputs = {
+            unquote(name, errors="surrogatepass"): values
+            for name, values in arrays.items()
+            if name != _WORKER
+        }
+        return cls(outputs, json.loads(arrays[_WORKER].item()))
