@@ -1,11 +1,10 @@
 """From a text file or a workbook to rows of cells, each row with its place in the file."""
 
 import csv
-import io
 import re
 import unicodedata
-import warnings
 from collections import Counter
+from collections.abc import Mapping
 from datetime import date, datetime
 from itertools import islice
 from pathlib import Path
@@ -134,33 +133,31 @@ def _regularity(lines: list[str], delimiter: str) -> float:
 
 
 def _workbook(data: bytes, label: str) -> dict[str, list[Row]]:
-    import openpyxl
+    from jaxepi.data.workbook import stored_cells  # openpyxl is slow to import
 
-    sheets = {}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles, which are not read
-            values = openpyxl.load_workbook(io.BytesIO(data), data_only=True, read_only=True)
-            formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
-            for sheet, source in zip(values.worksheets, formulas.worksheets, strict=True):
-                sheet.reset_dimensions()  # some programs record a wrong size
-                source.reset_dimensions()
-                rows = []
-                for number, pair in enumerate(zip(sheet.rows, source.values, strict=True), 1):
-                    # A formula that was never calculated must not pass for a blank.
-                    cells = [
-                        _typed(
-                            formula if cell.value is None and cell.data_type == "n" else cell.value
-                        )
-                        for cell, formula in zip(*pair, strict=True)
-                    ]
-                    if any(cell != "" for cell in cells):
-                        place = f"{label}, sheet '{excerpt(sheet.title)}', row {number}"
-                        rows.append(Row(place, cells))
-                sheets[sheet.title] = rows
+        sheets = stored_cells(data)
     except Exception:  # a damaged archive can fail in any of its parsers
         raise _unknown_format(label) from None
-    return sheets
+    return {
+        title: _sheet_rows(stored, f"{label}, sheet '{excerpt(title)}'")
+        for title, stored in sheets.items()
+    }
+
+
+def _sheet_rows(stored: Mapping[int, Mapping[int, object]], place: str) -> list[Row]:
+    """Each run of empty columns shrinks to one."""
+    typed = {n: {column: _typed(v) for column, v in row.items()} for n, row in stored.items()}
+    used = {column for row in typed.values() for column, cell in row.items() if cell != ""}
+    columns = sorted(used | {column - 1 for column in used if column > 1})
+    rows = []
+    for number, row in sorted(typed.items()):
+        if any(cell != "" for cell in row.values()):
+            last = max(row.keys() & used)
+            # What stands beyond an empty column is an aside, not a value that lacks a name.
+            kept = columns[: columns.index(last) + 1] if last + 1 in used else columns
+            rows.append(Row(f"{place}, row {number}", [row.get(column, "") for column in kept]))
+    return rows
 
 
 def _typed(value: object) -> Cell:

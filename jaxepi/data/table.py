@@ -114,8 +114,8 @@ def data_rows(table: DataTable, time: int, used: Sequence[int], notes: list[str]
             notes.append(f"{row.place} ('{shown(first)}') is not a report, and was left out.")
         elif any(cell != "" for cell in row.cells[len(table.names) :]):
             raise ModelError(
-                f"{row.place}: there are more values than names. Put quotes around a value that "
-                "holds the separator, such as a number with a comma."
+                f"{row.place}: there are more values than names. Name each column, and put quotes "
+                "around a value that holds the separator, such as a number with a comma."
             )
         else:
             rows.append(row)

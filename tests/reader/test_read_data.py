@@ -1,3 +1,5 @@
+import re
+import zipfile
 from datetime import datetime
 from pathlib import Path
 
@@ -6,6 +8,7 @@ import openpyxl
 import pytest
 
 from jaxepi import ModelError, read_data
+from jaxepi.data.cells import read_sheets
 
 ITALY = Path(__file__).parents[3] / "shared" / "data" / "italy_2020.csv"
 PLAIN = "date,région,cases\n2020-02-12,Zürich,1234\n2020-02-13,Zürich,\n2020-02-15,Zürich,7.5\n"
@@ -215,6 +218,51 @@ def test_workbooks(tmp_path):
         read_data(path, ["cases"])
     with pytest.raises(ModelError, match=r"sheet 'South', row 5: .*no saved value"):
         read_data(path, sheet="South")
+
+
+def workbook(path, pattern, replacement):
+    """Two reports, with an edit to the sheet's XML."""
+    book = openpyxl.Workbook()
+    for row in (["day", "cases"], [1, 3], [2, 8]):
+        book.active.append(row)
+    book.save(path)
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    sheet = "xl/worksheets/sheet1.xml"
+    parts[sheet], edits = re.subn(pattern, replacement, parts[sheet].decode())
+    assert edits
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in parts.items():
+            archive.writestr(name, content)
+    return path
+
+
+END = "(?=</sheetData>)"
+STYLED = "".join(f'<row r="{n}"><c r="XFD{n}" s="0"/></row>' for n in range(4, 3000))
+FAR_OFF = {
+    "empty row": (END, '<row r="2000000000"/>'),
+    "styled cells": (END, STYLED),
+    "styled column": (r'(r="B(\d)".*?)</row>', r'\1<c r="XFD\2" s="0"/></row>'),
+    "too large a size": ('ref="A1:B3"', 'ref="A1:XFD1048576"'),
+    "too small a size": ('ref="A1:B3"', 'ref="A1:A1"'),
+    "last cell": (END, '<row r="1048576"><c r="XFD1048576"><v>5</v></c></row>'),
+    "aside": ("(?=</row></sheetData>)", '<c r="XFD3"><v>5</v></c>'),
+    "merged": ("</sheetData>", r'\g<0><mergeCells><mergeCell ref="D9:XFD1048576"/></mergeCells>'),
+    "rows out of order": ('(<row r="2".*?</row>)(<row.*?</row>)', r"\2\1"),
+}
+
+
+@pytest.mark.parametrize("edit", FAR_OFF)
+def test_a_workbook_costs_only_what_it_stores(edit, tmp_path):
+    path = workbook(tmp_path / "data.xlsx", *FAR_OFF[edit])
+    assert read_data(path).to_dict() == {"cases": {1: 3, 2: 8}}
+    assert sum(len(row.cells) for row in read_sheets(path, "data", None)["Sheet"]) <= 16
+
+
+def test_a_value_beside_a_workbook_s_table_needs_a_name(tmp_path):
+    path = workbook(tmp_path / "data.xlsx", "(?=</row></sheetData>)", '<c r="C3"><v>5</v></c>')
+    with pytest.raises(ModelError, match="row 3: there are more values than names"):
+        read_data(path)
 
 
 @pytest.mark.skipif(not ITALY.exists(), reason="the Italian series is not in the project")
