@@ -1,6 +1,5 @@
 """The result of a fit."""
 
-import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxepi import toml_text
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model
 from jaxepi.model.file_model import FileModel, load
@@ -96,36 +96,31 @@ class Fit:
             else {},
             "uncertainty": draws,
         }
-        lines = [f"# {warning}" for warning in (" ".join(text.split()) for text in self.warnings)]
-        lines += [
+        # A model with no name of its own has its file's, which may not be Unicode.
+        name, title = (toml_text.SURROGATE.sub("\ufffd", t) for t in (model.name, model.title))
+        lines = [
+            *map(toml_text.comment, self.warnings),
             "format = 1",
-            f"name = {_quoted(model.name + '_fitted')}",
-            f"extends = {_quoted(parent)}",
-            f"title = {_quoted(model.title + ', fitted')}",
+            f"name = {toml_text.string(name + '_fitted')}",
+            f"extends = {toml_text.string(parent)}",
+            f"title = {toml_text.string(title + ', fitted')}",
         ]
         for table, entries in tables.items():
             if entries:
                 lines += [
                     "",
                     f"[{table}]",
-                    *(f"{_key(name)} = {text}" for name, text in entries.items()),
+                    *(f"{toml_text.key(key)} = {text}" for key, text in entries.items()),
                 ]
         return "\n".join(lines) + "\n"
 
 
 def _relative(source: Path, folder: Path) -> str:
     try:
-        return Path(os.path.relpath(source.resolve(), folder.resolve())).as_posix()
+        path = Path(os.path.relpath(source.resolve(), folder.resolve())).as_posix()
     except ValueError:  # on another drive
         return source.resolve().as_posix()
-
-
-def _quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
-
-
-def _key(name: str) -> str:
-    return name if name.isascii() and name.isidentifier() else _quoted(name)
+    return f"./{path}" if path in builtin_names() else path
 
 
 def _numbers(values: Any, style: str) -> str:
