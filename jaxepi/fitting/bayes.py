@@ -23,6 +23,7 @@ from jaxepi.model.strata import find_element
 from jaxepi.model.validate import check_count
 
 _WORST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
+_RETREATS = 30
 
 
 def _numpyro() -> Any:
@@ -130,6 +131,11 @@ def fit_bayes(
     firsts = centre + 2 * spread * np.random.default_rng(seed).standard_normal(
         (chains, len(centre))
     )
+    for first in firsts:  # a chain cannot leave a point where the data are impossible
+        for _ in range(_RETREATS):
+            if np.isfinite(objective.at(np.append(first[:size], top[size:])).value):
+                break
+            first[:size] = (first[:size] + top[:size]) / 2
     kernel = numpyro.infer.NUTS(
         potential_fn=potential,
         dense_mass=True,

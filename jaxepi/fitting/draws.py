@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxepi.fitting.objective import Objective
+from jaxepi.fitting.objective import BACKGROUND, Objective
 
 _CORRECTIONS = 4
 _NEGLIGIBLE = 0.2  # in standard errors
@@ -18,13 +18,13 @@ def draws_about(
     """
     size, local = objective.size, objective.at(top)
     counts = objective.likelihood != "normal"
-    base = np.maximum(local.mean, 1e-9) if counts else np.ones_like(local.mean)
+    base = np.maximum(local.mean, BACKGROUND) if counts else np.ones_like(local.mean)
     slopes = local.slopes / base[..., None]
     inverse = np.linalg.pinv(local.information + np.eye(size) / 9, hermitian=True)
     pull = inverse @ (slopes * (local.weights * base**2)[..., None]).reshape(-1, size).T
 
     def linked(mean: np.ndarray) -> np.ndarray:
-        return np.log(np.maximum(mean, 1e-9)) if counts else mean
+        return np.log(np.maximum(mean, BACKGROUND)) if counts else mean
 
     def corrected(free: np.ndarray) -> np.ndarray:
         target = linked(local.mean) + slopes @ (free - top[:size])

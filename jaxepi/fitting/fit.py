@@ -7,15 +7,16 @@ import pandas as pd
 from scipy import stats
 
 from jaxepi.errors import ModelError, SolveError
+from jaxepi.fitting import cautions
 from jaxepi.fitting.draws import draws_about
-from jaxepi.fitting.likelihoods import Likelihood, check_likelihood, variance
+from jaxepi.fitting.likelihoods import Likelihood, check_likelihood
 from jaxepi.fitting.maximise import hessian, limits, maximise, profile_end
 from jaxepi.fitting.objective import Local, Objective
 from jaxepi.fitting.observations import Observe, observations
 from jaxepi.fitting.result import Fit
 from jaxepi.fitting.summary import conclude
 from jaxepi.fitting.unknowns import Bounds, unknowns
-from jaxepi.model.base import Model, as_float
+from jaxepi.model.base import Model
 from jaxepi.model.limits import MAX_DRAWS, MAX_STARTS
 from jaxepi.model.validate import check_count, check_model
 
@@ -54,6 +55,9 @@ def best_tops(
 ) -> list[tuple[np.ndarray, float]]:
     tops = maximise(objective, start, starts, seed)
     if not np.isfinite(tops[0][1]):
+        for point, _ in tops:
+            if np.isfinite((local := objective.relaxed().at(point)).value):
+                raise ModelError(cautions.impossible_count(objective, local.mean))
         raise SolveError(
             f"{objective.model.name} gives no finite prediction from any start: simulate it up to "
             "the data's last time to see why."
@@ -63,25 +67,30 @@ def best_tops(
 
 def _covariance(
     objective: Objective, top: np.ndarray, local: Local
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The unknowns' covariance, which are undetermined, and the gain that Newton promises."""
-    size = objective.size
+) -> tuple[np.ndarray, np.ndarray, float, list[str]]:
+    """The unknowns' covariance, which are undetermined, the gain Newton promises, and notes."""
+    size, notes = objective.size, []
     # Fisher's matrix is exactly singular along a ridge, where a differenced Hessian is only noisy.
     strength, directions = np.linalg.eigh(local.information)
     flat = strength < max(_VAGUE**-2, 1e-13 * strength[-1])
     undetermined = (directions[:, flat] ** 2).sum(1) > 0.01
-    full = np.nan_to_num(hessian(objective, top))
+    full = hessian(objective, top)
     noisy = size + np.flatnonzero(np.diag(full)[size:] > 0.01)  # not those that Poisson would fit
     curvature, cross = full[:size, :size], full[:size, noisy]
     curvature = curvature - cross @ np.linalg.pinv(full[np.ix_(noisy, noisy)]) @ cross.T
     firm = directions[:, ~flat]
     reduced = firm.T @ curvature @ firm
-    if np.linalg.eigvalsh(reduced).min(initial=1) <= 0:
+    if not np.isfinite(reduced).all() or np.linalg.eigvalsh(reduced).min(initial=1) <= 0:
         reduced = np.diag(strength[~flat])
+        notes.append(
+            "The likelihood has no smooth peak at this fit, so Fisher's information stands in for "
+            "its Hessian, and what rests on that is rough."
+        )
     covariance = firm @ np.linalg.inv(reduced) @ firm.T
     gain = local.gradient[:size] @ covariance @ local.gradient[:size] / 2
     gain += (local.gradient[noisy] ** 2 / np.diag(full)[noisy]).sum() / 2
-    return covariance + directions[:, flat] @ directions[:, flat].T, undetermined, float(gain)
+    covariance = covariance + directions[:, flat] @ directions[:, flat].T
+    return covariance, undetermined, float(gain), notes
 
 
 def _warnings(
@@ -101,10 +110,9 @@ def _warnings(
         notes.append(f"The data can hardly tell {labels[i]} from {labels[j]}.")
     if objective.likelihood == "poisson":
         seen = objective.observations
-        squares = (seen.values - local.mean) ** 2 / variance(
-            "poisson", as_float(local.mean), as_float(1.0)
-        )
-        if stats.chi2.sf(scatter := float(np.where(seen.present, squares, 0).sum()), spare) < 1e-3:
+        counted = np.asarray(seen.present) & (local.mean > 0)
+        values, mean = np.asarray(seen.values)[counted], local.mean[counted]
+        if stats.chi2.sf(scatter := float(((values - mean) ** 2 / mean).sum()), spare) < 1e-3:
             notes.append(
                 f"The counts vary {scatter / spare:.3g} times more than Poisson noise does, so the "
                 "intervals are too narrow: try 'negbin'."
@@ -154,7 +162,7 @@ def fit(
     tops = best_tops(objective, start, starts, seed)
     top, value = tops[0]
     local = objective.at(top)
-    covariance, undetermined, gain = _covariance(objective, top, local)
+    covariance, undetermined, gain, rough = _covariance(objective, top, local)
     spare, tail = count - size, (1 + level) / 2
     if likelihood == "poisson":
         width, drop = stats.norm.ppf(tail), stats.chi2.ppf(level, 1) / 2
@@ -164,8 +172,8 @@ def fit(
         drop = count / 2 * np.log1p(width**2 / spare)
     half = width * np.sqrt(np.diag(covariance))
     ends = top[:size] + np.outer([-1, 1], np.where(undetermined, np.inf, half))
+    box = limits(objective, start)
     if profile:
-        box = limits(objective, start)
         ends = np.array(
             [
                 [profile_end(objective, top, box, i, side * half[i], drop) for i in range(size)]
@@ -174,6 +182,7 @@ def fit(
         )
     agreeing = sum(other - value < 0.01 for _, other in tops)
     notes += _warnings(objective, local, covariance, undetermined, spare)
+    notes += [*rough, *cautions.on_limits(objective, top, box, undetermined)]
     if agreeing == 1 < starts:
         notes.append(f"Only one of {starts} starts reached this fit, so a better one may exist.")
     points = draws_about(objective, top, covariance, draws, seed)

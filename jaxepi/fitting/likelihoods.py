@@ -4,7 +4,7 @@ from typing import Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from jaxepi.errors import ModelError
@@ -12,8 +12,8 @@ from jaxepi.model.suggest import suggest
 
 Likelihood = Literal["normal", "poisson", "negbin"]
 
-# Keeps a count from being impossible where the model predicts none.
-_LEAST_MEAN = 1e-9
+# NumPy draws no Poisson count above this, where the noise is a billionth of the mean.
+_LARGEST_POISSON = 1e18
 
 
 def check_likelihood(name: str) -> None:
@@ -23,15 +23,13 @@ def check_likelihood(name: str) -> None:
         )
 
 
-def _positive(mean: Array) -> Array:
-    return jnp.maximum(mean, 0.0) + _LEAST_MEAN
-
-
 def log_density(name: Likelihood, values: Array, mean: Array, noise: Array) -> Array:
+    """A count above zero is impossible, -inf, unless its mean is above zero."""
     if name == "normal":
         return -(((values - mean) / noise) ** 2) / 2 - jnp.log(noise * np.sqrt(2 * np.pi))
-    mean = _positive(mean)
-    shared = xlogy(values, mean) - gammaln(values + 1)
+    mean = jnp.maximum(mean, 0.0)
+    # The `where` keeps the slope finite at a count of zero with a mean of zero.
+    shared = values * jnp.log(jnp.where(values > 0, mean, 1.0)) - gammaln(values + 1)
     if name == "poisson":
         return shared - mean
     spread = gammaln(values + noise) - gammaln(noise) - values * jnp.log(noise)
@@ -41,7 +39,6 @@ def log_density(name: Likelihood, values: Array, mean: Array, noise: Array) -> A
 def variance(name: Likelihood, mean: Array, noise: Array) -> Array:
     if name == "normal":
         return jnp.broadcast_to(noise**2, mean.shape)
-    mean = _positive(mean)
     return mean if name == "poisson" else mean + mean**2 / noise
 
 
@@ -52,6 +49,5 @@ def replicate(
     if name == "normal":
         return rng.normal(mean, noise)
     mean = np.maximum(mean, 0.0)
-    return rng.poisson(
-        np.minimum(mean if name == "poisson" else rng.gamma(noise, mean / noise), 1e18)
-    )
+    rate = mean if name == "poisson" else rng.gamma(noise, mean / noise)
+    return np.where(rate < _LARGEST_POISSON, rng.poisson(np.minimum(rate, _LARGEST_POISSON)), rate)

@@ -10,6 +10,7 @@ REACH = 25.0
 _LOG_DISPERSION = (-7.0, 14.0)
 _SCREENED = 8  # points looked at for each start
 _SPREAD = 2.5
+_NEGLIGIBLE = 1e-6  # in the log-likelihood
 
 
 def limits(objective: Objective, start: np.ndarray) -> np.ndarray:
@@ -21,6 +22,14 @@ def climb(objective: Objective, point: np.ndarray, box: np.ndarray) -> tuple[np.
     """Fisher scoring with damping, which is sure far from the top, then L-BFGS, which finishes."""
     point, damping, size = np.clip(point, *box.T), 1e-2, objective.size
     moves, here = (box[:, 0] < box[:, 1])[:size], objective.at(point)
+    if (
+        not np.isfinite(here.value)
+        and objective.likelihood != "normal"
+        and not objective.background
+    ):
+        # A count may be impossible here, which leaves no slope to follow.
+        point = climb(objective.relaxed(), point, box)[0]
+        here = objective.at(point)
     if not np.isfinite(here.value):
         return point, np.inf
     for _ in range(60):
@@ -59,14 +68,32 @@ def maximise(
     objective: Objective, start: np.ndarray, starts: int, seed: int
 ) -> list[tuple[np.ndarray, float]]:
     """The top reached from the model's own values, and from the best of points scattered about
-    them, with its negative log-likelihood. The best comes first."""
-    tried = [start]
+    them, with its negative log-likelihood. The best comes first.
+
+    The relaxed likelihood is searched first, since far from the top the true one is often zero or
+    rests on means that are rounding errors. It is nowhere noticeably below the true one, so where
+    the two agree at its top, that is the top of both. Otherwise the true one is searched too.
+    """
+    box, scattered = limits(objective, start), []
     if starts > 1:
         unit = stats.qmc.LatinHypercube(objective.size, seed=seed).random(_SCREENED * starts)
-        points = start + np.pad(_SPREAD * (2 * unit - 1), [(0, 0), (0, objective.dispersions)])
-        tried += sorted(points, key=lambda point: objective.at(point).value)[: starts - 1]
-    box = limits(objective, start)
-    return sorted((climb(objective, point, box) for point in tried), key=lambda top: top[1])
+        offsets = np.pad(_SPREAD * (2 * unit - 1), [(0, 0), (0, objective.dispersions)])
+        scattered = list(start + offsets)
+
+    def search(target: Objective) -> list[tuple[np.ndarray, float]]:
+        best = sorted(scattered, key=lambda point: target.at(point).value)[: starts - 1]
+        return [climb(target, point, box) for point in (start, *best)]
+
+    tops = search(objective.relaxed())
+    top, value = min(tops, key=_depth)
+    if np.isfinite(value) and abs(objective.at(top).value - value) > _NEGLIGIBLE:
+        continued = (climb(objective, point, box) for point, _ in tops)
+        tops = [min(pair, key=_depth) for pair in zip(continued, search(objective), strict=True)]
+    return sorted(tops, key=_depth)
+
+
+def _depth(top: tuple[np.ndarray, float]) -> float:
+    return top[1]
 
 
 def hessian(objective: Objective, point: np.ndarray) -> np.ndarray:

@@ -13,6 +13,12 @@ from jaxepi.fitting.observations import Observations, Table
 from jaxepi.fitting.unknowns import Unknowns
 from jaxepi.model.base import Model, as_float, state_layout
 
+# Added to the means of counts where that only steers a search; never in a reported likelihood.
+BACKGROUND = 1e-9
+# The least sd of a normal, as a share of its column's largest value: the solver's own error is
+# not far below. It lets data with no noise in them be fitted.
+LEAST_SD = 1e-7
+
 
 class Local(NamedTuple):
     value: np.ndarray
@@ -31,6 +37,11 @@ class Objective(eqx.Module):
     observations: Observations
     unknowns: Unknowns
     likelihood: Likelihood = eqx.field(static=True)
+    background: Float[Array, ""] = eqx.field(default=0.0, converter=as_float)
+
+    def relaxed(self) -> "Objective":
+        """With a background under which no count is impossible. It shares the compiled code."""
+        return eqx.tree_at(lambda objective: objective.background, self, as_float(BACKGROUND))
 
     @property
     def size(self) -> int:
@@ -50,12 +61,15 @@ class Objective(eqx.Module):
         if self.likelihood != "normal":
             return jnp.exp(log_dispersion) if self.dispersions else jnp.ones(len(seen.columns))
         squares = jnp.where(seen.present, seen.values - mean, 0.0) ** 2
-        # The floor lets data with no noise in them be fitted.
-        floor = (1e-7 * jnp.abs(seen.values).max(0)) ** 2 + 1e-200
-        return jnp.sqrt(squares.sum(0) / seen.present.sum(0) + floor)
+        return jnp.sqrt(jnp.maximum(squares.sum(0) / seen.present.sum(0), self.least_sd() ** 2))
+
+    def least_sd(self) -> Float[Array, " series"]:
+        return jnp.maximum(LEAST_SD * jnp.abs(self.observations.values).max(0), 1e-100)
 
     def log_likelihood(self, mean: Table, noise: Array) -> Float[Array, ""]:
         seen = self.observations
+        if self.likelihood != "normal":
+            mean = jnp.where(mean < 0, 0.0, mean) + self.background
         return jnp.where(
             seen.present, log_density(self.likelihood, seen.values, mean, noise), 0.0
         ).sum()
@@ -69,13 +83,18 @@ class Objective(eqx.Module):
         )(mean, rest)
         noise, present = self.noise(mean, rest), self.observations.present
         slopes = jnp.where(present[..., None], slopes, 0.0)
-        weights = jnp.where(present, 1 / variance(self.likelihood, mean, noise), 0.0)
+        spread = variance(self.likelihood, jnp.maximum(mean, BACKGROUND), noise)
+        # A count's likelihood does not follow its mean below zero.
+        informative = present & ((mean > 0) | (self.likelihood == "normal"))
+        weights = jnp.where(informative, 1 / spread, 0.0)
         gradient = jnp.append(jnp.einsum("ts,tsi->i", by_mean, slopes), by_rest)
         information = jnp.einsum("tsi,ts,tsj->ij", slopes, weights, slopes)
         return value, gradient, information, mean, noise, slopes, weights
 
     def at(self, point: np.ndarray) -> Local:
         local = Local(*jax.device_get(self._local(as_float(point))))
-        if np.isfinite(local.value + local.gradient.sum() + local.information.sum()):
+        if all(
+            np.isfinite(part).all() for part in (local.value, local.gradient, local.information)
+        ):
             return local
-        return local._replace(value=np.array(np.inf))
+        return local._replace(value=np.array(np.inf), gradient=np.full_like(local.gradient, np.nan))

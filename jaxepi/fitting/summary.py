@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.errors import SolveError
+from jaxepi.fitting import cautions
 from jaxepi.fitting.likelihoods import replicate
 from jaxepi.fitting.objective import Objective
 from jaxepi.fitting.result import Fit
@@ -68,6 +69,7 @@ def conclude(
     if lost:
         warnings = [*warnings, f"{lost} draws could not be integrated, and are not in the bands."]
     mean = objective.at(np.append(best, np.zeros(objective.dispersions))).mean
+    warnings = [*warnings, *cautions.on_means(objective, mean)]
     noisy = objective.observations.columns if objective.likelihood != "poisson" else ()
     result = Fit(
         estimates,

@@ -1,3 +1,6 @@
+import dataclasses
+import tomllib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,6 +39,22 @@ def test_the_fitted_file_carries_the_estimates_and_joint_draws(school, tmp_path)
     distances, rows = KDTree(np.column_stack(list(found.draws.values()))).query(drawn)
     assert distances.max() < 1e-6
     assert len(set(rows)) == 1000
+
+
+def test_the_fitted_file_keeps_awkward_text(school, tmp_path):
+    found = jaxepi.fit(*school, {"in_bed": "I"}, ["beta", "gamma"], starts=1, draws=10)
+    original = tmp_path / 'a\x7f"b.toml'
+    original.write_text(r"""extends = "sir"
+        title = "DEL \u007F, ESC \u001B, \\ and \""
+    """)
+    model = jaxepi.load(original).replace(found.estimates)
+    text = dataclasses.replace(found, model=model, warnings=("NUL \0\nDEL \x7f",)).model_file(
+        tmp_path
+    )
+    (tmp_path / "fitted.toml").write_text(text)
+    fitted = jaxepi.load(tmp_path / "fitted.toml")
+    assert fitted.title == tomllib.loads(text)["title"] == 'DEL \x7f, ESC \x1b, \\ and ", fitted'
+    assert fitted.name == 'a\x7f"b_fitted'
 
 
 def test_values_by_group_are_recovered_and_written(model_named, tmp_path):
@@ -119,6 +138,7 @@ def test_prevalence_cumulative_and_incidence_together_with_gaps():
     assert found.estimates == pytest.approx({"a": 3, "X": 4}, rel=1e-6)
     np.testing.assert_allclose(found.predictions["new"]["fitted"], np.diff(total), rtol=1e-6)
     assert found.diagnostics["observations"] == 14
+    assert any("'level' is all but exact" in text for text in found.warnings)
 
 
 def test_the_posterior_of_a_poisson_rate_is_the_conjugate_one(model_from):
