@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 from jaxepi.report.tables import Cell, Table
 from jaxepi.symbolic.cost import Cost
 from jaxepi.symbolic.finding import Finding
-from jaxepi.symbolic.manuscript import Section, document, typeset
-from jaxepi.symbolic.printing import to_latex, to_text
+from jaxepi.symbolic.manuscript import Section, document, notation, typeset
+from jaxepi.symbolic.printing import to_text
 
 if TYPE_CHECKING:
     from jaxepi.symbolic.result import Audit
@@ -36,7 +36,8 @@ _COSTS = ("strategy", "optimum", "correct sweep", "printed sweep", "excess", "ou
 
 def results(audit: "Audit") -> dict[str, object]:
     tables = {
-        kind: {f.name: _describe(f) for f in audit.findings if f.kind == kind} for kind in _TITLES
+        kind: {f.name: _describe(f, audit) for f in audit.findings if f.kind == kind}
+        for kind in _TITLES
     }
     costs = {name: _describe_cost(cost) for name, cost in audit.costs.items()}
     return {**tables, "R0": tables["R0"].get("R0"), "cost": costs or None, "notes": audit.notes}
@@ -86,14 +87,14 @@ def text(audit: "Audit") -> str:
 
 
 def latex(audit: "Audit") -> str:
-    parts = [audit.derivation.latex()]
+    parts, shown = [audit.derivation.latex()], notation(audit.derivation)
     for f in audit.findings:
         if f.correct is not None:
             rows = [(r"\text{correct}", f.correct)]
             if f.difference is not None:
                 rows.append((r"\text{correct} - \text{printed}", f.difference))
             remark = f"Likely cause: {f.cause}." if f.cause else ""
-            parts.append(typeset(Section(f"Differs: {title(f)} {f.source}", rows, remark)))
+            parts.append(typeset(Section(f"Differs: {title(f)} {f.source}", rows, remark), shown))
     return document(audit.derivation.model.title, "\n\n".join(parts))
 
 
@@ -110,7 +111,8 @@ def _text(expression: object) -> str | None:
     return None if expression is None else to_text(expression)
 
 
-def _describe(finding: Finding) -> dict[str, object]:
+def _describe(finding: Finding, audit: "Audit") -> dict[str, object]:
+    to_latex = audit.derivation.latex
     described = {key: getattr(finding, key) for key in _KEYS}
     for key in ("correct", "difference"):
         value = getattr(finding, key)

@@ -17,7 +17,6 @@ from jaxepi.symbolic import manuscript
 from jaxepi.symbolic.budget import within
 from jaxepi.symbolic.closed_forms import spectral_radius, steady_states
 from jaxepi.symbolic.convert import convert, factored, number
-from jaxepi.symbolic.printing import to_latex
 
 T = TypeVar("T")
 
@@ -85,7 +84,9 @@ class Derivation:
 
     def latex(self, expression: Basic | None = None) -> str:
         """One expression, or by default the whole derivation. It needs only `amsmath`."""
-        return manuscript.body(self) if expression is None else to_latex(expression)
+        if expression is None:
+            return manuscript.body(self)
+        return manuscript.notation(self).doprint(expression)
 
     @cached_property
     def hamiltonian(self) -> Expr:

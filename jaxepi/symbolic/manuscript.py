@@ -6,7 +6,9 @@ import sympy
 from sympy import Basic
 
 from jaxepi.symbolic.convert import number
-from jaxepi.symbolic.printing import aligned, escape, name_latex, to_latex
+from jaxepi.symbolic.latex_lines import aligned
+from jaxepi.symbolic.latex_math import Notation
+from jaxepi.symbolic.latex_text import escape
 
 if TYPE_CHECKING:
     from jaxepi.symbolic.derivation import Derivation
@@ -18,10 +20,15 @@ class Section(NamedTuple):
     remark: str = ""  # plain text
 
 
+def notation(found: "Derivation") -> Notation:
+    return Notation(s.name for s in (*found.symbols.values(), *found.costates.values(), found.time))
+
+
 def sections(found: "Derivation") -> list[Section]:
-    t = to_latex(found.time)
-    rates = [(rf"\frac{{d{name_latex(x)}}}{{d{t}}}", f) for x, f in found.equations.items()]
-    named = [(name_latex(name), value) for name, value in found.definitions.items()]
+    shown = notation(found).name
+    t = shown(found.time.name)
+    rates = [(rf"\frac{{d{shown(x)}}}{{d{t}}}", f) for x, f in found.equations.items()]
+    named = [(shown(name), value) for name, value in found.definitions.items()]
     parts = [Section("Equations", rates), Section("Definitions", named)]
     if found.model.controls and (found.running_cost, found.terminal_cost) != (0, 0):
         parts += _optimality(found)
@@ -30,12 +37,13 @@ def sections(found: "Derivation") -> list[Section]:
 
 
 def _optimality(found: "Derivation") -> list[Section]:
-    t, costates = to_latex(found.time), {x: to_latex(c) for x, c in found.costates.items()}
+    shown = notation(found).name
+    t, costates = shown(found.time.name), {x: shown(c.name) for x, c in found.costates.items()}
     adjoints = [(rf"\frac{{d{costates[x]}}}{{d{t}}}", g) for x, g in found.adjoints.items()]
     ends = [(f"{costates[x]}(t_f)", value) for x, value in found.transversality.items()]
     laws, remark = [], ""
     for name, law in found.controls.items():
-        u = name_latex(name)
+        u = shown(name)
         if law is None:
             slope = rf"\frac{{\partial \mathcal{{H}}}}{{\partial {u}}}"
             laws.append((slope, found.stationarity[name]))
@@ -58,8 +66,8 @@ def _optimality(found: "Derivation") -> list[Section]:
 def _threshold(found: "Derivation") -> list[Section]:
     if not found.infected:
         return []
-    state, remark = found.disease_free or {}, ""
-    known = [(f"{{{name_latex(x)}}}^0", v) for x, v in state.items() if v != found.symbols[x]]
+    state, remark, shown = found.disease_free or {}, "", notation(found).name
+    known = [(f"{{{shown(x)}}}^0", v) for x, v in state.items() if v != found.symbols[x]]
     if len(known) < len(found.equations):
         remark = "A compartment that is not given here stands for its disease-free value."
     parts = [Section("Disease-free state", known, remark)]
@@ -76,19 +84,20 @@ def _threshold(found: "Derivation") -> list[Section]:
     ]
 
 
-def typeset(section: Section) -> str:
-    equations = aligned(section.equations) if section.equations else ""
+def typeset(section: Section, notation: Notation) -> str:
+    equations = aligned(section.equations, notation) if section.equations else ""
     lines = [rf"\subsection*{{{escape(section.title)}}}", equations, escape(section.remark)]
     return "\n".join(filter(None, lines))
 
 
 def body(found: "Derivation") -> str:
-    return "\n\n".join(map(typeset, sections(found))) + "\n"
+    shown = notation(found)
+    return "\n\n".join(typeset(section, shown) for section in sections(found)) + "\n"
 
 
 def document(title: str, content: str) -> str:
     return (
         "\\documentclass{article}\n\\usepackage[margin=2cm]{geometry}\n\\usepackage{amsmath}\n"
-        "\\allowdisplaybreaks\n\\setcounter{MaxMatrixCols}{100}\n\\begin{document}\n"
+        "\\allowdisplaybreaks\n\\setcounter{MaxMatrixCols}{100}\n\\raggedright\n\\begin{document}\n"
         f"\\section*{{{escape(title)}}}\n\n{content}\n\\end{{document}}\n"
     )

@@ -9,7 +9,6 @@ import sympy
 
 import jaxepi
 from jaxepi.symbolic.budget import within
-from jaxepi.symbolic.printing import escape, name_latex
 
 PAPERS = ["carriers", "risk_groups", "seirw", "seqiahr", "svidr"]
 
@@ -97,9 +96,3 @@ def test_the_time_limit_holds_off_the_main_thread():
     with ThreadPoolExecutor(1) as pool:
         found, seconds = pool.submit(endless).result()
     assert found is None and seconds < 2
-
-
-def test_names_and_text_in_latex():
-    names = {"beta1": r"\beta_{1}", "γ_A": r"\gamma_{A}", "λ": r"\lambda", "in": r"\mathit{in}"}
-    assert {name: name_latex(name) for name in names} == names
-    assert escape(r"\input{x} 5% a_b") == r"\textbackslash{}input\{x\} 5\% a\_b"
