@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from jaxepi.data.cells import UNDECODED, Cell, Row, clean, shown, unknown_encoding
 from jaxepi.data.dates import looks_like_date
-from jaxepi.data.numbers import looks_like_number
+from jaxepi.data.numbers import is_missing, looks_like_number
 from jaxepi.data.options import option
 from jaxepi.errors import ModelError
 from jaxepi.model.suggest import excerpt, suggest
@@ -15,6 +15,7 @@ _SEARCHED_ROWS = 200
 # Not a spreadsheet's error, such as #DIV/0! or ####, nor a label such as #1.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|#*$|[0-9]+$)")
 _TOTAL = re.compile(r"(grand )?(totale?s?|totaal|sum|summe|gesamt|insgesamt)\b.*", re.IGNORECASE)
+_UNIT = re.compile(r"\(.*\)|\[.*\]")
 
 
 @dataclass(frozen=True)
@@ -75,10 +76,13 @@ def _table(rows: list[Row], wanted: Sequence[str]) -> DataTable | None:
     def merit(index: int) -> tuple[int, bool, bool, int]:
         names = _names(rows[index])
         asked = sum(bool(matching(names, name)) for name in wanted)
-        here, below = (any(map(_is_value, row.cells)) for row in rows[index : index + 2])
+        first = min(index + 1 + (index + 1 in units), len(rows) - 1)
+        here, below = (any(map(_is_value, rows[i].cells)) for i in (index, first))
         return asked, below, not here, sum(map(bool, names))
 
     headers = [i for i, row in enumerate(rows[:-1][:_SEARCHED_ROWS]) if _may_be_header(row)]
+    units = {i + 1 for i in headers if _gives_units(rows[i + 1])}
+    headers = [i for i in headers if i not in units]
     if not headers:
         return None
     best = max(headers, key=merit)
@@ -99,6 +103,13 @@ def _is_value(cell: Cell) -> bool:
 def _may_be_header(row: Row) -> bool:
     filled = [cell for cell in row.cells if cell != ""]
     return len(filled) > 1 and not _is_value(filled[0]) and not any(map(looks_like_date, filled))
+
+
+def _gives_units(row: Row) -> bool:
+    return all(
+        is_missing(cell) or (_UNIT.fullmatch(str(cell)) and not _is_value(cell))
+        for cell in row.cells
+    )
 
 
 def data_rows(table: DataTable, time: int, used: Sequence[int], notes: list[str]) -> list[Row]:

@@ -200,6 +200,12 @@ def test_bad_files_name_the_cause(read, text, message):
         read(text)
 
 
+@pytest.mark.parametrize("units", [",-,-", "(days),(people),[1/day]"])
+def test_a_row_of_units_is_not_the_header(read, units):
+    data = read(f"day,cases,rate\n{units}\n1,3,0.5\n2,8,0.25\n", None)
+    assert data.to_dict("list") == {"cases": [3, 8], "rate": [0.5, 0.25]}
+
+
 def test_workbooks(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "data.xlsx"
     book.active.append(["About this file"])
