@@ -1,4 +1,4 @@
-"""The two ways a call can fail. Importing this module does not import JAX."""
+"""The two ways a call can fail, and a warning. Importing this module does not import JAX."""
 
 
 class ModelError(ValueError):
@@ -11,3 +11,7 @@ class SolveError(RuntimeError):
     def __init__(self, message: str, result: object = None) -> None:
         super().__init__(message)
         self.result = result
+
+
+class NegativeWarning(UserWarning):
+    """A compartment has fallen below zero."""

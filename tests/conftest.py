@@ -46,3 +46,22 @@ def model_from(tmp_path):
         return jaxepi.load(path)
 
     return load
+
+
+@pytest.fixture(scope="session")
+def fault():
+    """A small model that is easy to get wrong, from tests/data/faults."""
+    return lambda name, **overrides: jaxepi.load(ROOT / f"tests/data/faults/{name}.toml", overrides)
+
+
+@pytest.fixture(scope="session")
+def compilations():
+    """The names of all programs compiled so far, or found in JAX's cache."""
+    names = []
+
+    def note(event, _, fun_name=None, **__):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    return names

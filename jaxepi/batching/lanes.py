@@ -12,7 +12,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
 
-from jaxepi.batching.operations import apply, bind, spread, varies
+from jaxepi.batching.operations import apply, spread, varies
 from jaxepi.batching.varying import (
     ACROSS_MEMBERS,
     Flags,
@@ -21,6 +21,7 @@ from jaxepi.batching.varying import (
     split_scan,
     split_while,
 )
+from jaxepi.compiling.program import bind
 
 Arrays = Sequence[Array]
 

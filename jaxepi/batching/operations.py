@@ -12,6 +12,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
+from jaxepi.compiling.program import bind
+
 _ELEMENTWISE = """
     abs add add_any and convert_element_type copy cos div eq exp ge gt integer_pow is_finite le log
     lt max min mul ne neg nextafter not or pow rem select_n sign sin sqrt stop_gradient sub tanh
@@ -36,13 +38,6 @@ def spread(value: Array, variable: Any, lanes: int) -> Array:
     if varies(value, variable):
         return value
     return lax.broadcast_in_dim(value, (*shape_of(variable), lanes), range(jnp.ndim(value)))
-
-
-def bind(equation: JaxprEqn, *values: Array) -> Any:
-    with equation.ctx.manager:
-        return equation.primitive.bind(
-            *values, **equation.primitive.get_bind_params(equation.params)
-        )
 
 
 def apply(equation: JaxprEqn, values: Sequence[Array], lanes: int) -> Any:

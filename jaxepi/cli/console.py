@@ -2,8 +2,10 @@
 
 import os
 import sys
-from contextlib import suppress
-from typing import TextIO
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TextIO
 
 from jaxepi.model.suggest import excerpt
 
@@ -26,6 +28,22 @@ class Console:
     def warn(self, message: str) -> None:
         self.warnings.append(message)
         _write(sys.stderr, f"warning: {message}")
+
+    @contextmanager
+    def showing(self, category: type[Warning]) -> Iterator[None]:
+        """Python's warnings of this kind become ours, each once."""
+        with warnings.catch_warnings():
+            otherwise = warnings.showwarning
+
+            def show(message: Warning | str, kind: type[Warning], *where: Any, **rest: Any) -> None:
+                if not issubclass(kind, category):
+                    otherwise(message, kind, *where, **rest)
+                elif str(message) not in self.warnings:
+                    self.warn(str(message))
+
+            warnings.simplefilter("always", category)
+            warnings.showwarning = show
+            yield
 
     def error(self, message: str) -> None:
         _write(sys.stderr, f"error: {message}")

@@ -6,8 +6,7 @@ import time
 import warnings
 from argparse import ArgumentParser, Namespace
 from collections import deque
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +76,8 @@ def run(arguments: Namespace, console: Console) -> Outcome:
     job.plan(inputs | task, ensemble_files(bool(points), strategy is not None, arguments.sobol))
     warn_without_horizon(job)
     _warn_of_overridden(job, drawn, strategy)
-    with _warnings_to(console):
+    with console.showing(UserWarning):
+        warnings.filterwarnings("ignore", "Some members failed")  # it becomes the command's error
         with connected(arguments.scheduler, console) as client:
             size = f" in about {in_words(memory)} of memory" * (memory >= _BYTES_WORTH_SAYING)
             console.progress(f"Running {count:,} members{size} (the first run also compiles) ...")
@@ -224,16 +224,3 @@ def _duration(seconds: float) -> str:
     if seconds < 100:
         return f"{max(1, seconds):.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
-
-
-@contextmanager
-def _warnings_to(console: Console) -> Iterator[None]:
-    def show(message: object, *_: object) -> None:
-        if str(message) not in console.warnings:
-            console.warn(str(message))
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.filterwarnings("ignore", "Some members failed")  # it becomes the command's error
-        warnings.showwarning = show  # type: ignore[assignment]
-        yield

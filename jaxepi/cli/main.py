@@ -24,7 +24,7 @@ from jaxepi.cli import (
 from jaxepi.cli.arguments import Parser
 from jaxepi.cli.console import Console
 from jaxepi.cli.outcome import Outcome
-from jaxepi.errors import ModelError, SolveError
+from jaxepi.errors import ModelError, NegativeWarning, SolveError
 from jaxepi.report.strict_json import to_json
 
 # A command is a module with a one-line docstring, `add_arguments(parser)` and
@@ -74,7 +74,8 @@ def _run(argv: Sequence[str], console: Console) -> tuple[Outcome, int]:
         arguments = build_parser().parse_args(argv)
         if arguments.command is None:
             raise ModelError(f"give a command: {', '.join(COMMANDS)}. See 'jaxepi --help'.")
-        outcome = COMMANDS[arguments.command].run(arguments, console)
+        with console.showing(NegativeWarning):
+            outcome = COMMANDS[arguments.command].run(arguments, console)
     except ModelError as error:
         return Outcome(error=str(error)), BAD_INPUT
     except SolveError as error:

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import cast
 
-from jaxepi.cli.arguments import add_model_arguments, whole_number
+from jaxepi.cli.arguments import add_model_arguments, positive_number, whole_number
 from jaxepi.cli.console import Console
 from jaxepi.cli.job import Job
 from jaxepi.cli.outcome import Outcome
@@ -24,11 +24,18 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="N",
         help="how many evenly spaced times to report (default: %(default)s)",
     )
+    parser.add_argument(
+        "--max-step",
+        type=positive_number,
+        metavar="H",
+        help="the longest step, for a smooth pulse narrower than 1/5,000 of the run",
+    )
 
 
 def run(arguments: Namespace, console: Console) -> Outcome:
     job = Job(arguments, console)
-    job.plan({"until": last_time(job), "points": arguments.points}, SIMULATION_FILES)
+    capped = {"max_step": arguments.max_step} if arguments.max_step else {}
+    job.plan({"until": last_time(job), "points": arguments.points, **capped}, SIMULATION_FILES)
     warn_without_horizon(job)
     return _compute(job, last_time(job), arguments.points)
 
@@ -39,15 +46,13 @@ def _compute(job: Job, until: float, points: int) -> Outcome:
     from jaxepi.integrate.simulate import simulate
     from jaxepi.integrate.trajectory import Trajectory
     from jaxepi.model.file_model import from_spec
-    from jaxepi.report.series import negative_compartments
     from jaxepi.report.simulation import Simulation
 
     failure = None
     try:
-        path = simulate(from_spec(job.spec), times=np.linspace(0.0, until, points))
+        times = np.linspace(0.0, until, points)
+        path = simulate(from_spec(job.spec), times=times, max_step=job.arguments.max_step)
     except SolveError as error:
         path, failure = cast(Trajectory, error.result), str(error)
-    for message in negative_compartments(path.t, path.states, path.axes):
-        job.console.warn(message)
     report = Simulation(job.spec, path)
     return job.finish(Outcome(report.results(), report.text(), failure), report.files)

@@ -1,22 +1,22 @@
-"""What the methods share: each lowers the cost on a fixed mesh, and logs it."""
+"""What the methods share: each lowers the merit on a fixed mesh, and logs it."""
 
 import abc
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Float
 
+from jaxepi.compiling.flow import choose, fetch, while_loop, xp
+from jaxepi.compiling.jit import compiled
+from jaxepi.control.box import Box, Inputs
 from jaxepi.control.mesh import Mesh
-from jaxepi.control.problem import Inputs, Number, Problem
+from jaxepi.control.objective import Objective
+from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import Index, Path
-from jaxepi.integrate.linear import put
-from jaxepi.model.base import Tree
-
-Flag = Bool[Array, ""]
+from jaxepi.integrate.stepper import Flag, Number
 
 
 class History(NamedTuple):
@@ -25,36 +25,58 @@ class History(NamedTuple):
 
     @classmethod
     def empty(cls, iterations: int) -> "History":
-        return cls(jnp.full(iterations + 1, jnp.nan), jnp.zeros((), jnp.int32))
+        return cls(xp.full(iterations + 1, np.nan, float), xp.zeros((), np.int32))
 
-    def append(self, cost: Number, when: Bool[Array, ""] | bool = True) -> "History":
+    def append(self, cost: Number, when: Flag | bool = True) -> "History":
         when = when & (self.length < len(self.costs))
-        costs = jnp.where(when, put(self.costs, self.length, cost), self.costs)
-        return History(costs, self.length + when)
+        here = when & (xp.arange(len(self.costs)) == self.length)
+        return History(xp.where(here, cost, self.costs), self.length + when)
 
     @property
-    def full(self) -> Bool[Array, ""]:
+    def full(self) -> Flag:
         return self.length >= len(self.costs)
 
 
-class Rival(NamedTuple):
-    """The best that other starts have reached on the same mesh."""
+class Incumbent(NamedTuple):
+    """The best that earlier starts have reached on the same mesh."""
 
-    cost: Number  # infinite if there is none
+    merit: Number  # infinite if there is none
     controls: Inputs
 
 
-class Goal(NamedTuple):
+class Stopping(NamedTuple):
     """When a descent may stop."""
 
     tolerance: Number  # the relative saving that is not worth seeking
     least_scale: Number  # costs smaller than this are compared with it
     rtol: Number  # of the integration
     iterations: Index
-    rival: Rival
+    incumbent: Incumbent
 
     def scale(self, cost: Number) -> Number:
-        return jnp.maximum(jnp.abs(cost), self.least_scale)
+        return xp.maximum(abs(cost), self.least_scale)
+
+
+@dataclass(frozen=True)
+class Pruning:
+    """A start that is dearer than the incumbent is dropped once it cannot hope to win.
+
+    Attributes:
+        steps: if it would need this many more steps like its last to catch up,
+        factor: or a step leaves it this many times as dear,
+        basin: or its controls have come this near the incumbent's, as a share of their range.
+    """
+
+    steps: float = 100
+    factor: float = 100
+    basin: float = 0.05
+
+    def drops(self, path: Path, pace: Number, best: Incumbent, box: Box, mesh: Mesh) -> Flag:
+        apart = (mesh.lengths[:, None] * ((path.controls - best.controls) / box.unit) ** 2).sum(0)
+        near = apart.max() < self.basin**2 * mesh.knots[-1]
+        slow = path.merit - best.merit > self.steps * pace
+        dear = (best.merit > 0) & (path.merit > self.factor * best.merit)
+        return (path.merit >= best.merit) & (near | slow | dear)
 
 
 class AbstractMethod(eqx.Module):
@@ -64,32 +86,50 @@ class AbstractMethod(eqx.Module):
     # The integration's rtol over the tolerance, while starts are compared and then on the best.
     rough_rtol: ClassVar[float] = 0.2
     fine_rtol: ClassVar[float] = 0.01
+    # Whether a rough descent leaves the best start good enough to refine its mesh.
     settles_quickly: ClassVar[bool] = False
 
     @abc.abstractmethod
     def descend(
-        self, problem: Problem, mesh: Mesh, controls: Inputs, goal: Goal, history: History
+        self, objective: Objective, mesh: Mesh, controls: Inputs, stop: Stopping, history: History
     ) -> tuple[Path, History]:
-        """Improve the controls, never raising the cost beyond the error of integration."""
+        """Improve the controls, never raising the merit beyond the error of integration."""
 
 
-def choose(when: Bool[Array, ""], this: Tree, otherwise: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(when, a, b), this, otherwise)
+class AbstractCompiledMethod(AbstractMethod):
+    """One whose iterations are so cheap that its whole loop is a kernel."""
+
+    @abc.abstractmethod
+    def loop(
+        self, problem: Problem, mesh: Mesh, controls: Inputs, stop: Stopping, history: History
+    ) -> tuple[Path, History]: ...
+
+    def descend(
+        self, objective: Objective, mesh: Mesh, controls: Inputs, stop: Stopping, history: History
+    ) -> tuple[Path, History]:
+        path, history = _descend(self, objective.problem, mesh, controls, stop, history)
+        return path.fetched(), fetch(history)
+
+
+@compiled
+def _descend(method: AbstractCompiledMethod, *arguments: object) -> tuple[Path, History]:
+    return method.loop(*arguments)  # type: ignore[arg-type]
 
 
 def backtrack(
     trial: Callable[[Index], Path], accept: Callable[[Path], Array], path: Path, tries: Index | int
-) -> tuple[Path, Index, Bool[Array, ""]]:
-    """The first accepted of trial 0, 1, ..., or else `path`, the failures, and success."""
+) -> tuple[Path, Index, Flag]:
+    """A line search: the first accepted of trial 0, 1, ..., or else `path`, the failures, and
+    success. A trial that is too stiff to judge ends it too."""
 
     def attempt(carry: tuple[Path, Index, Array]) -> tuple[Path, Index, Array]:
         tried = trial(carry[1])
-        good = accept(tried)
+        good = accept(tried) | tried.too_stiff
         return tried, carry[1] + ~good, good
 
-    tried, failed, good = lax.while_loop(
+    tried, failed, good = while_loop(
         lambda carry: ~carry[2] & (carry[1] < tries),
         attempt,
-        (path, jnp.zeros((), jnp.int32), jnp.array(False)),
+        (path, xp.zeros((), np.int32), xp.asarray(False)),
     )
     return choose(good, tried, path), failed, good

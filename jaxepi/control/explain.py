@@ -1,29 +1,42 @@
 """Saying why an optimisation cannot succeed, or did not."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from jaxepi.compiling.jit import compiled
+from jaxepi.control.box import Input, Inputs
+from jaxepi.control.constraints import FEASIBLE, sides
 from jaxepi.control.optimum import Optimum
 from jaxepi.control.problem import Problem
-from jaxepi.control.rules import FEASIBLE, sides
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.simulate import simulate
 from jaxepi.integrate.status import Code
-from jaxepi.model.base import control_layout
+from jaxepi.model.base import Model, control_layout
+from jaxepi.model.constraint import Constraint
+from jaxepi.model.layout import Values
+
+
+@compiled
+def _sides_at_start(model: Model, trials: Inputs) -> Values:
+    def both(rule: Constraint, flat: Input) -> Array:
+        x, u = model.initial_state(), control_layout(model).unflatten(flat)
+        return jnp.stack(jnp.broadcast_arrays(*sides(model, rule, jnp.zeros(()), x, u)))
+
+    rules = model.constraints
+    return {name: jax.vmap(partial(both, rule), 0, 1)(trials) for name, rule in rules.items()}
 
 
 def refuse_doomed_start(problem: Problem) -> None:
     """A path constraint that is broken at time zero, and that no control enters, cannot be met."""
     model, box = problem.model, problem.box
     shares = np.cos(np.arange(3)[:, None] + 2.4 * np.arange(len(box.lower))) ** 2
-    trials = [control_layout(model).unflatten(box.lower + share * box.width) for share in shares]
-    for name, scale in problem.rules.path.items():
-        rule = model.constraints[name]
-        values = [
-            np.broadcast_arrays(*sides(model, rule, jnp.zeros(()), model.initial_state(), u))
-            for u in trials
-        ]
-        left, right = np.moveaxis(np.array(values), 1, 0)
+    at_start = _sides_at_start(model, box.lower + shares * box.width)
+    for name, scale in problem.constraints.path.items():
+        left, right = np.asarray(at_start[name])
         doomed = (np.ptp(left - right, axis=0) == 0) & (
             left[0] - right[0] > FEASIBLE * np.asarray(scale)
         )
@@ -41,7 +54,7 @@ def explain(problem: Problem, best: Optimum) -> str:
     if code == Code.INFEASIBLE:
         broken = [
             f"'{name}' by {-np.min(best.slack[name]):.4g}"
-            for name, scale in problem.rules.scales().items()
+            for name, scale in problem.constraints.scales().items()
             if not np.all(best.slack[name] >= -FEASIBLE * scale)
         ]
         return (

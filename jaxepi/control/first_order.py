@@ -7,17 +7,20 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi.control.adjoint import Adjoint, adjoint
-from jaxepi.control.descent import AbstractMethod, Flag, Goal, History
+from jaxepi.control.box import Inputs
+from jaxepi.control.descent import AbstractCompiledMethod, History, Stopping
 from jaxepi.control.mesh import Mesh
+from jaxepi.control.objective import extremal
 from jaxepi.control.pontryagin import Gaps, gaps
-from jaxepi.control.problem import Inputs, Problem
+from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import Index, Path, follow
+from jaxepi.integrate.stepper import Flag
 
 
 class Iterate(NamedTuple):
     problem: Problem
     mesh: Mesh
-    goal: Goal
+    stop: Stopping
     path: Path
     adjoint: Adjoint
     gaps: Gaps
@@ -31,7 +34,7 @@ class _State(NamedTuple):
     done: Flag
 
 
-class AbstractFirstOrder(AbstractMethod):
+class AbstractFirstOrder(AbstractCompiledMethod):
     max_iterations: ClassVar[int] = 5000
     iterations_per_round: ClassVar[int] = 400
 
@@ -43,33 +46,33 @@ class AbstractFirstOrder(AbstractMethod):
     def update(self, at: Iterate, memory: Any) -> tuple[Path, Any, Flag]:
         """A path that is no dearer, the new memory, and whether the method is stuck."""
 
-    def descend(
-        self, problem: Problem, mesh: Mesh, controls: Inputs, goal: Goal, history: History
+    def loop(
+        self, problem: Problem, mesh: Mesh, controls: Inputs, stop: Stopping, history: History
     ) -> tuple[Path, History]:
         def iterate(state: _State) -> _State:
             old = state.path
             backward = adjoint(problem, mesh, old)
-            gap = gaps(problem, mesh, old, backward, off_mesh=False)
-            met = gap.on_mesh.sum() <= 0.3 * goal.tolerance * goal.scale(old.cost)
+            gap = gaps(extremal(problem, mesh, old, backward), backward.gradient, off_mesh=False)
+            met = gap.on_mesh.sum() <= 0.3 * stop.tolerance * stop.scale(old.merit)
             path, memory, stuck = lax.cond(
                 met,
                 lambda: (old, state.memory, met),
-                lambda: self.update(Iterate(problem, mesh, goal, old, backward, gap), state.memory),
+                lambda: self.update(Iterate(problem, mesh, stop, old, backward, gap), state.memory),
             )
-            history = state.history.append(path.cost, path.cost < old.cost)
-            return _State(path, history, memory, state.iteration + 1, stuck)
+            history = state.history.append(path.merit, path.merit < old.merit)
+            return _State(path, history, memory, state.iteration + 1, stuck | path.too_stiff)
 
-        path = follow(problem, mesh, controls, goal.rtol)
-        history = history.append(path.cost, history.length == 0)
+        path = follow(problem, mesh, controls, stop.rtol)
+        history = history.append(path.merit, history.length == 0)
         state = lax.while_loop(
-            lambda state: ~state.done & (state.iteration < goal.iterations) & ~state.history.full,
+            lambda state: ~state.done & (state.iteration < stop.iterations) & ~state.history.full,
             iterate,
             _State(
                 path,
                 history,
                 self.init(controls),
                 jnp.zeros((), jnp.int32),
-                ~jnp.isfinite(path.cost),
+                ~jnp.isfinite(path.merit),
             ),
         )
         return state.path, state.history

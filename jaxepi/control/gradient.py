@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxepi.control.descent import Flag, backtrack
+from jaxepi.control.box import Inputs
+from jaxepi.control.descent import backtrack
 from jaxepi.control.first_order import AbstractFirstOrder, Iterate
-from jaxepi.control.problem import Inputs
 from jaxepi.control.rollout import Index, Path, follow
+from jaxepi.integrate.stepper import Flag
 
 _LBFGS = optax.lbfgs(linesearch=None)
 _TRIES = 8
@@ -35,7 +36,7 @@ class Gradient(AbstractFirstOrder):
     def update(self, at: Iterate, memory: Any) -> tuple[Path, Any, Flag]:
         state, fresh, scale = memory
         box, old, slope = at.problem.box, at.path, at.adjoint.gradient
-        scale = jnp.where(fresh, at.goal.scale(old.cost), scale)
+        scale = jnp.where(fresh, at.stop.scale(old.merit), scale)
         share = at.mesh.lengths[:, None] / at.mesh.lengths.max()
         stretch = box.unit / jnp.sqrt(jnp.where(share > 0, share, 1.0))
         pinned = jnp.where(slope > 0, old.controls <= box.lower, old.controls >= box.upper)
@@ -48,11 +49,12 @@ class Gradient(AbstractFirstOrder):
         step *= jnp.where(fresh, 1 / reach, jnp.minimum(1.0, 100 / reach))
 
         def trial(failed: Index) -> Path:
-            controls = box.clip(old.controls + 0.3**failed * step)
-            return follow(at.problem, at.mesh, controls, at.goal.rtol)
+            limits = at.problem.steep.step_limits(box, old.controls)
+            controls = limits.clip(old.controls + 0.3**failed * step)
+            return follow(at.problem, at.mesh, controls, at.stop.rtol)
 
         tries = jnp.where(fresh, _TRIES_AFRESH, _TRIES)
-        path, _, good = backtrack(trial, lambda t: t.cost < old.cost, old, tries)
+        path, _, good = backtrack(trial, lambda t: t.merit < old.merit, old, tries)
         blank = self.optimizer.init(old.controls)
         state = jax.tree.map(lambda kept, reset: jnp.where(good, kept, reset), state, blank)
         return path, (state, ~good, scale), ~good & fresh

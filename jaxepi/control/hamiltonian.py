@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from jaxepi.control.minimise import minimise
-from jaxepi.control.problem import bounds
+from jaxepi.control.box import Box
+from jaxepi.control.minimise import one_at_a_time
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model, Scalar, as_float, control_layout, rates
 from jaxepi.model.layout import Values
@@ -47,8 +47,8 @@ def control_update(model: Model, t: Scalar, x: Given, costates: Given) -> Values
     if not model.controls:
         raise ModelError(f"{model.name} has no controls.")
     layout = control_layout(model)
-    box = bounds(model, dict.fromkeys(model.controls, True))
-    best, _ = minimise(
+    box = Box(*map(as_float, Box.declared(model)))
+    best, _ = one_at_a_time(
         lambda u: jnp.asarray(hamiltonian(model, t, x, layout.unflatten(u), costates)),
         box,
         (box.lower + box.upper) / 2,

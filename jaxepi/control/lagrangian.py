@@ -1,159 +1,128 @@
-"""Constraints by the method of multipliers: descend, raise the price of violations, repeat."""
+"""Descents that honour the constraints, if there are any."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import equinox.internal as eqxi
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxepi.control.descent import Goal, History
+from jaxepi.compiling.flow import map_rows, placeholder, while_loop, xp
+from jaxepi.control.box import Inputs
+from jaxepi.control.constraints import FEASIBLE
+from jaxepi.control.descent import AbstractMethod, History, Stopping
+from jaxepi.control.excess import Excess
 from jaxepi.control.mesh import Mesh
-from jaxepi.control.prices import PATH_STEEPNESS, Prices, next_price
-from jaxepi.control.problem import Inputs, Number, Problem
-from jaxepi.control.rollout import Index, Path, blank_path
-from jaxepi.integrate.linear import get, put
-from jaxepi.integrate.steps import Vector, by_stiffness, inside, within_step
-
-Descend = Callable[[Problem, Mesh, Inputs, Goal, History], tuple[Path, History]]
-
-_UPDATES = 30
-_STEEPEST = 1e9
-_FRACTIONS = np.linspace(0, 1, 7)[:-1]
+from jaxepi.control.multipliers import Multipliers
+from jaxepi.control.objective import Objective
+from jaxepi.control.rollout import Index, Path
+from jaxepi.integrate.stepper import Flag, Number
 
 
-class Standing(NamedTuple):
-    """A path's relative excess over the constraints."""
+class Descent(NamedTuple):
+    """Where one starts, and when it stops."""
 
-    at_knots: Float[Array, "intervals 2 paths"]
-    bulge: Float[Array, "intervals paths"]  # how far the excess rises above its chord
-    ends: Vector
-
-    @property
-    def margin(self) -> Float[Array, "intervals 2 paths"]:
-        # A little is added as the bulge is only sampled. Nothing can move the state at time zero.
-        first = (np.arange(len(self.bulge))[:, None] == 0) & (np.arange(2) == 0)
-        return 1.05 * self.bulge[:, None] * ~first[..., None]
-
-    @property
-    def violation(self) -> Number:
-        return jnp.maximum(
-            (self.at_knots + self.margin).max(initial=0.0), self.ends.max(initial=0.0)
-        )
-
-
-def standing(problem: Problem, mesh: Mesh, path: Path) -> Standing:
-    paths = problem.rules.size("path")
-
-    def interval(k: Index, out: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, length = mesh.interval(k)
-        u = get(path.controls, k)
-        sides = jnp.stack(
-            [
-                problem.path_excess(inside(start, length, s), get(path.nodes, k + s), u)
-                for s in (0, 1)
-            ]
-        )
-
-        def step(back: Index, bulge: Vector) -> Vector:
-            t, h, stiff, z = path.step(k, back)
-            points = by_stiffness(
-                stiff,
-                lambda method: within_step(
-                    z, method(problem.field(u), t, h, z), _FRACTIONS[:, None]
-                ),
-                jnp.zeros((len(_FRACTIONS), len(z))),
-            )
-            times = inside(t, h, _FRACTIONS)
-            excess = jax.vmap(problem.path_excess, (0, 0, None))(times, points, u)
-            chord = sides[0] + (sides[1] - sides[0]) * ((times - start) / length)[:, None]
-            return jnp.where(h > 0, jnp.maximum(bulge, (excess - chord).max(0)), bulge)
-
-        bulge = lax.fori_loop(0, eqxi.unvmap_max(path.step_count(k)), step, jnp.zeros(paths))
-        return put(out[0], k, jnp.where(length > 0, sides, -1.0)), put(out[1], k, bulge)
-
-    found = (jnp.full((mesh.capacity, 2, paths), -1.0, float), jnp.zeros((mesh.capacity, paths)))
-    if paths:
-        found = lax.fori_loop(0, mesh.span, interval, found)
-    return Standing(*found, problem.end_excess(get(path.nodes, mesh.used)))
-
-
-def updated(prices: Prices, now: Standing) -> Prices:
-    """The multipliers that this path implies, and its margins."""
-    path = next_price(prices.path, now.at_knots + prices.margin, PATH_STEEPNESS * prices.steepness)
-    ends = next_price(prices.ends, now.ends, prices.steepness)
-    return Prices(path, ends, now.margin, prices.steepness)
-
-
-def weights(mesh: Mesh) -> Float[Array, "intervals 1 1"]:
-    """The share of the horizon that each end of an interval stands for."""
-    return (mesh.lengths / (2 * mesh.knots[-1]))[:, None, None]
-
-
-def unused_value(mesh: Mesh, prices: Prices, now: Standing) -> Number:
-    """What is being paid for that is not at its limit: the gap in complementarity."""
-    path = weights(mesh) * prices.path * jnp.abs(now.at_knots + now.margin)
-    return path.sum() + (prices.ends * jnp.abs(now.ends)).sum()
-
-
-def wasted_room(mesh: Mesh, prices: Prices, now: Standing) -> Float[Array, " intervals"]:
-    """The value of the room left under path constraints, which a finer mesh could use."""
-    room = jnp.maximum(-now.at_knots.mean(1) - 2 / 3 * now.bulge, 0.0)
-    return ((weights(mesh) * prices.path).sum(1) * room).sum(1)
+    mesh: Mesh
+    controls: Inputs
+    multipliers: Multipliers
+    history: History
+    stop: Stopping
+    violation: Number  # the most that may be left, as a multiple of what counts as feasible
 
 
 class Outcome(NamedTuple):
     path: Path
     history: History
-    prices: Prices  # those under which the path is optimal
-    standing: Standing
+    multipliers: Multipliers  # those under which the path is optimal
+    excess: Excess
 
 
-def descend_within(
-    descend: Descend,
-    problem: Problem,
-    mesh: Mesh,
-    controls: Inputs,
-    goal: Goal,
-    history: History,
-    allowed: Number,
-) -> Outcome:
-    """Descend until no constraint is exceeded by more than `allowed`, or none will yield."""
-    assert problem.prices is not None
+@dataclass(frozen=True)
+class Unconstrained:
+    feasible: float = FEASIBLE
 
-    def update(carry: tuple) -> tuple:
-        last, prices, error, count, _ = carry
-        # Late changes of price move the cost by little, but must still be followed.
-        fine = goal._replace(tolerance=jnp.minimum(goal.tolerance, 1e-2 * error))
-        priced = problem.with_prices(prices)
-        path, history = descend(priced, mesh, last.path.controls, fine, last.history)
-        now = standing(priced, mesh, path)
-        new = updated(prices, now)
-        scale = goal.scale(path.cost)
-        new_error = jnp.maximum(now.violation, unused_value(mesh, new, now) / scale)
-        stubborn = (new_error > 0.25 * error) & (count > 0)
-        steepness = prices.steepness * jnp.where(stubborn, 5.0, 1.0)
-        met = (now.violation <= allowed) & (
-            unused_value(mesh, new, now) <= 0.02 * goal.tolerance * scale
+    def first_multipliers(self, objective: Objective, mesh: Mesh, starts: Array) -> Multipliers:
+        return Multipliers.zero(mesh.capacity, 0, 0, 1.0)
+
+    def minimise(
+        self, method: AbstractMethod, objective: Objective, start: Descent, first: Multipliers
+    ) -> Outcome:
+        found = method.descend(objective, start.mesh, start.controls, start.stop, start.history)
+        return Outcome(*found, first, Excess.like(first))
+
+
+class _State(NamedTuple):
+    outcome: Outcome
+    multipliers: Multipliers
+    error: Number
+    updates: Index
+    done: Flag
+
+
+@dataclass(frozen=True)
+class AugmentedLagrangian:
+    """The method of multipliers (Hestenes 1969; Powell 1969): descend on the augmented cost, update
+    the multipliers, and raise the penalty if the error did not fall enough.
+
+    Attributes:
+        feasible: the relative excess that counts as meeting a constraint.
+        first_penalty: as a multiple of a typical cost.
+        progress, growth: unless the error falls to this share, the penalty grows by this factor.
+        largest_growth: in all, beyond which the constraints are taken to be infeasible.
+        inner_tolerance: of each descent, as a share of the error that is left.
+        complementarity: the most that may be left, as a share of the tolerance.
+    """
+
+    feasible: float = FEASIBLE
+    first_penalty: float = 10.0
+    progress: float = 0.25
+    growth: float = 5.0
+    largest_growth: float = 1e8
+    inner_tolerance: float = 1e-2
+    complementarity: float = 0.02
+    max_updates: int = 30
+
+    def first_multipliers(self, objective: Objective, mesh: Mesh, starts: Array) -> Multipliers:
+        """The typical cost is the least of the starts' that is not zero."""
+        counts = objective.constraint_counts()
+        plain = objective.augmented(Multipliers.zero(mesh.capacity, *counts, 1e-30))
+        costs = abs(map_rows(lambda u: plain.follow(mesh, u, xp.asarray(1e-4)).merit, starts))
+        least = xp.where(costs > 1e-20, costs, np.inf).min()
+        typical = xp.where(xp.isfinite(least), least, 1.0)
+        return Multipliers.zero(mesh.capacity, *counts, self.first_penalty * typical)
+
+    def minimise(
+        self, method: AbstractMethod, objective: Objective, start: Descent, first: Multipliers
+    ) -> Outcome:
+        mesh, stop = start.mesh, start.stop
+
+        def update(state: _State) -> _State:
+            augmented, last = objective.augmented(state.multipliers), state.outcome
+            tolerance = xp.minimum(stop.tolerance, self.inner_tolerance * state.error)
+            inner = stop._replace(tolerance=tolerance)
+            path, history = method.descend(augmented, mesh, last.path.controls, inner, last.history)
+            excess = augmented.excess(mesh, path)
+            new = excess.updated(state.multipliers)
+            gap = excess.complementarity(mesh, new) / stop.scale(path.merit)
+            error = xp.maximum(excess.violation, gap)
+            stalled = (error > self.progress * state.error) & (state.updates > 0)
+            penalty = new.penalty * xp.where(stalled, self.growth, 1.0)
+            met = excess.violation <= start.violation * self.feasible
+            met &= gap <= self.complementarity * stop.tolerance
+            hopeless = (penalty > self.largest_growth * first.penalty) | ~xp.isfinite(path.merit)
+            return _State(
+                Outcome(path, history, state.multipliers, excess),
+                new._replace(penalty=penalty),
+                error,
+                state.updates + 1,
+                met | hopeless | history.full,
+            )
+
+        path = placeholder(Path, lambda: objective.follow(mesh, start.controls, stop.rtol))
+        nothing = Outcome(
+            path._replace(controls=start.controls), start.history, first, Excess.like(first)
         )
-        hopeless = (steepness > _STEEPEST * goal.least_scale * 1e3) | ~jnp.isfinite(path.cost)
-        outcome = Outcome(path, history, prices, now)
-        return (
-            outcome,
-            new._replace(steepness=steepness),
-            new_error,
-            count + 1,
-            met | hopeless | history.full,
-        )
-
-    prices = problem.prices
-    nothing = Standing(prices.path, prices.path[:, 0], prices.ends)
-    start = Outcome(blank_path(problem, mesh)._replace(controls=controls), history, prices, nothing)
-    return lax.while_loop(
-        lambda carry: ~carry[4] & (carry[3] < _UPDATES),
-        update,
-        (start, prices, jnp.ones(()), 0, jnp.array(False)),
-    )[0]
+        return while_loop(
+            lambda state: ~state.done & (state.updates < self.max_updates),
+            update,
+            _State(nothing, start.multipliers, xp.ones(()), xp.zeros((), int), xp.asarray(False)),
+        ).outcome

@@ -8,18 +8,22 @@ from typing import NamedTuple
 
 import equinox.internal as eqxi
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxepi.control.problem import Box, Inputs, Number, Problem
-from jaxepi.integrate.solve import jump_array
+from jaxepi.compiling.flow import xp
+from jaxepi.control.box import Box, Inputs
+from jaxepi.integrate.schedule import CELLS, Schedule
+from jaxepi.integrate.stepper import Number
 
 FIRST_INTERVALS = 32
 _MOST_PIECES = 8
+_KNOTS_AT_PULSES = 48
 # Beyond what the cost needs, controls are resolved well enough to draw.
 _VISIBLE_CHANGE = 0.04
 _VISIBLE_LENGTH = 1 / 400
+
+Pieces = Float[Array, " intervals"]
 
 
 class Mesh(NamedTuple):
@@ -33,12 +37,9 @@ class Mesh(NamedTuple):
         return self.knots[k], self.knots[k + 1] - self.knots[k]
 
     def decides(self, k: Array) -> Array:
-        """Whether the control may change at the start of interval k."""
-        return (
-            jnp.array(True)
-            if self.period is None
-            else (k == 0) | (self.period[k] != self.period[k - 1])
-        )
+        """Whether a held control may change at the start of interval k."""
+        assert self.period is not None
+        return (k == 0) | (self.period[k] != self.period[k - 1])
 
     def pooled(self, values: Inputs) -> Inputs:
         """Each period's total, shared among its intervals by their length."""
@@ -49,15 +50,19 @@ class Mesh(NamedTuple):
             jax.ops.segment_sum(a, self.period, self.capacity)[self.period]
             for a in (values, lengths)
         )
-        return total * lengths / jnp.where(length > 0, length, 1.0)
+        return total * lengths / xp.where(length > 0, length, 1.0)
 
     def leading(self, values: Inputs) -> Inputs:
         """For each interval, the value on the first of its period."""
-        return values if self.period is None else values[jnp.searchsorted(self.period, self.period)]
+        return values if self.period is None else values[xp.searchsorted(self.period, self.period)]
 
     @property
     def lengths(self) -> Float[Array, " intervals"]:
-        return jnp.diff(self.knots)
+        return self.knots[1:] - self.knots[:-1]
+
+    @property
+    def middles(self) -> Float[Array, " intervals"]:
+        return self.knots[:-1] + self.lengths / 2
 
     @property
     def capacity(self) -> int:
@@ -69,77 +74,89 @@ class Mesh(NamedTuple):
         return eqxi.unvmap_max(self.used)
 
 
-def mesh_through(problem: Problem, inner: Float[Array, " inner"], capacity: int) -> Mesh:
-    """A mesh with these inner knots and the model's jumps. The jumps add to the capacity."""
-    end, jumps = problem.horizon, jump_array(problem.model)
-    times = jnp.concatenate([inner, jumps])
-    times = jnp.sort(jnp.where((times > 0) & (times < end), times, end)) if len(jumps) else times
-    spare = jnp.full(capacity - len(inner), end)
-    count = 1 + jnp.sum(times < end, dtype=jnp.int32)
-    return Mesh(jnp.concatenate([jnp.zeros(1), times, spare]), count)
+def mesh_through(schedule: Schedule, inner: Float[Array, " inner"], capacity: int) -> Mesh:
+    """These inner knots, and the model's jumps and pulses, which add to the capacity."""
+    end, own = schedule.stops[-1], xp.append(schedule.stops[:-1], _at_pulses(schedule))
+    times = xp.append(inner, own)
+    if len(own):
+        times = xp.sort(times)
+        times = xp.sort(xp.where(xp.diff(times, prepend=0.0) > 0, times, end))
+    knots = xp.concatenate([xp.zeros(1), times, xp.full(capacity - len(inner), end)])
+    return Mesh(knots, (1 + (times < end).sum()).astype(np.int32))
 
 
-def first_mesh(problem: Problem, capacity: int) -> Mesh:
+def _at_pulses(schedule: Schedule) -> Float[Array, " knots"]:
+    """Knots spread evenly over the short steps that the schedule asks for."""
+    if schedule.reach is None:
+        return xp.zeros(0)
+    end = schedule.stops[-1]
+    times = xp.arange(CELLS + 1) * (end / CELLS)
+    cells = (schedule.reach - times) * (CELLS / end)
+    steps = xp.cumsum(xp.where(cells < 16, 1 / cells, 0.0))
+    marks = (0.5 + np.arange(_KNOTS_AT_PULSES)) * xp.maximum(steps[-1] / _KNOTS_AT_PULSES, 1.0)
+    return times[xp.minimum(xp.searchsorted(steps, marks), CELLS)]
+
+
+def first_mesh(schedule: Schedule, capacity: int) -> Mesh:
     """Dense at the ends, where controls tend to turn, and in step with no seasonal cycle."""
+    return mesh_through(schedule, schedule.stops[-1] * _first_knots(capacity), capacity)
+
+
+def _first_knots(capacity: int) -> Float[np.ndarray, " inner"]:
     even = np.linspace(0, 1, min(FIRST_INTERVALS, capacity) + 1)[1:-1]
-    return mesh_through(
-        problem, problem.horizon * (even - 0.14 * np.sin(2 * np.pi * even)), capacity
-    )
+    return even - 0.14 * np.sin(2 * np.pi * even)
 
 
-def holding_mesh(problem: Problem, hold: Number, capacity: int) -> Mesh:
+def holding_mesh(schedule: Schedule, hold: Number, capacity: int) -> Mesh:
     """Periods of length `hold`, within which further knots serve only to test the constraints."""
-    end = problem.horizon
+    end = schedule.stops[-1]
     changes = hold * np.arange(1, capacity // 2 + 1)
-    changes = jnp.where(changes < end * (1 - 1e-9), changes, end)
-    extra = first_mesh(problem, capacity // 2).knots[1 : min(FIRST_INTERVALS, capacity // 2)]
-    mesh = mesh_through(problem, jnp.sort(jnp.concatenate([changes, extra])), capacity)
-    return mesh._replace(period=jnp.searchsorted(changes, mesh.knots[:-1], side="right"))
+    changes = xp.where(changes < end * (1 - 1e-9), changes, end)
+    inner = xp.sort(xp.append(changes, end * _first_knots(capacity // 2)))
+    mesh = mesh_through(schedule, inner, capacity)
+    period = xp.searchsorted(changes, mesh.knots[:-1], side="right")
+    return mesh._replace(period=period.astype(np.int32))
 
 
-def pieces_for_cost(
-    excess: Float[Array, " intervals"], target: Number
-) -> Float[Array, " intervals"]:
+def pieces_for_cost(excess: Float[Array, " intervals"], target: Number) -> Pieces:
     """The fewest pieces that bring the total excess to the target, if each falls as 1/pieces^2."""
-    root = jnp.cbrt(excess)
-    pieces = root * jnp.sqrt(root.sum() / target)
-    return jnp.where(excess.sum() > target, jnp.ceil(pieces - 0.1), 1.0)
+    root = xp.cbrt(excess)
+    pieces = root * xp.sqrt(root.sum() / target)
+    return xp.where(excess.sum() > target, xp.ceil(pieces - 0.1), 1.0)
 
 
-def pieces_for_shape(mesh: Mesh, box: Box, controls: Inputs) -> Float[Array, " intervals"]:
-    change = (jnp.abs(jnp.diff(controls, axis=0)) / box.unit).max(1)
-    change = jnp.pad(jnp.where(jnp.arange(1, mesh.capacity) < mesh.used, change, 0.0), 1)
-    wanted = jnp.maximum(change[:-1], change[1:]) / _VISIBLE_CHANGE
-    wanted = wanted if mesh.period is None else jnp.ones_like(wanted)
-    return jnp.round(jnp.minimum(wanted, mesh.lengths / (_VISIBLE_LENGTH * mesh.knots[-1])))
+def pieces_for_shape(mesh: Mesh, box: Box, controls: Inputs) -> Pieces:
+    if mesh.period is not None:
+        return xp.ones(mesh.capacity)
+    change = (abs(controls[1:] - controls[:-1]) / box.unit).max(1)
+    change = xp.where(xp.arange(1, mesh.capacity) < mesh.used, change, 0.0)
+    wanted = xp.maximum(xp.append(0.0, change), xp.append(change, 0.0)) / _VISIBLE_CHANGE
+    return xp.round(xp.minimum(wanted, mesh.lengths / (_VISIBLE_LENGTH * mesh.knots[-1])))
 
 
-def graded(
-    mesh: Mesh, pieces: Float[Array, " intervals"], where: Array
-) -> Float[Array, " intervals"]:
+def graded(mesh: Mesh, pieces: Pieces, where: Array) -> Pieces:
     """More pieces, where needed to keep an interval within twice the length of its neighbours."""
     for _ in range(2):
-        lengths = mesh.lengths / jnp.clip(pieces, 1, _MOST_PIECES)
-        lengths = jnp.pad(
-            jnp.where(where & (lengths > 0), lengths, jnp.inf), 1, constant_values=jnp.inf
-        )
-        needed = jnp.ceil(mesh.lengths / (2.01 * jnp.minimum(lengths[:-2], lengths[2:])))
-        pieces = jnp.where(where, jnp.maximum(pieces, needed), pieces)
+        lengths = mesh.lengths / xp.clip(pieces, 1, _MOST_PIECES)
+        lengths = xp.where(where & (lengths > 0), lengths, np.inf)
+        lengths = xp.pad(lengths, 1, constant_values=np.inf)
+        needed = xp.ceil(mesh.lengths / (2.01 * xp.minimum(lengths[:-2], lengths[2:])))
+        pieces = xp.where(where, xp.maximum(pieces, needed), pieces)
     return pieces
 
 
-def split(mesh: Mesh, pieces: Float[Array, " intervals"]) -> tuple[Mesh, Int[Array, " intervals"]]:
+def split(mesh: Mesh, pieces: Pieces) -> tuple[Mesh, Int[Array, " intervals"]]:
     """Split each interval evenly, as far as capacity allows. Also gives each new one's parent."""
-    index = jnp.arange(mesh.capacity)
+    index, lengths = xp.arange(mesh.capacity), mesh.lengths
     used = index < mesh.used
-    divisible = used & (mesh.lengths > 1e4 * jnp.finfo(float).eps * mesh.knots[1:])
-    extra = jnp.where(divisible, jnp.clip(jnp.nan_to_num(pieces), 1, _MOST_PIECES) - 1, 0)
-    share = jnp.minimum(1.0, (mesh.capacity - mesh.used) / jnp.maximum(extra.sum(), 1))
-    ends = jnp.cumsum(used) + jnp.floor(jnp.cumsum(extra) * share).astype(int)
-    counts = jnp.diff(ends, prepend=0)
-    parent = jnp.minimum(jnp.searchsorted(ends, index, side="right"), mesh.used - 1)
+    divisible = used & (lengths > 1e4 * jax.numpy.finfo(float).eps * mesh.knots[1:])
+    extra = xp.where(divisible & (pieces > 1), xp.minimum(pieces, _MOST_PIECES) - 1, 0)
+    share = xp.minimum(1.0, (mesh.capacity - mesh.used) / xp.maximum(extra.sum(), 1))
+    ends = xp.minimum(index + 1, mesh.used) + xp.floor(xp.cumsum(extra) * share).astype(int)
+    counts = ends - xp.append(0, ends[:-1])
+    parent = xp.minimum(xp.searchsorted(ends, index, side="right"), mesh.used - 1)
     fraction = 1 - (ends[parent] - index) / counts[parent]
-    starts = mesh.knots[parent] + fraction * mesh.lengths[parent]
-    knots = jnp.append(jnp.where(index < ends[-1], starts, mesh.knots[-1]), mesh.knots[-1])
+    starts = mesh.knots[parent] + fraction * lengths[parent]
+    knots = xp.append(xp.where(index < ends[-1], starts, mesh.knots[-1]), mesh.knots[-1])
     period = None if mesh.period is None else mesh.period[parent]
-    return Mesh(knots, ends[-1].astype(mesh.used.dtype), period), parent
+    return Mesh(knots, ends[-1].astype(np.int32), period), parent

@@ -1,128 +1,110 @@
-"""The method behind `auto`: differential dynamic programming with a damped Newton step."""
+"""Newton's method for small models, by differential dynamic programming."""
 
 import functools
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi.control.descent import AbstractMethod, Flag, Goal, History, Rival, choose
+from jaxepi.compiling.flow import choose
+from jaxepi.control.box import Input, Inputs
+from jaxepi.control.descent import AbstractCompiledMethod, History, Pruning, Stopping
 from jaxepi.control.mesh import Mesh
-from jaxepi.control.problem import Box, Input, Inputs, Number, Problem
+from jaxepi.control.problem import Problem
 from jaxepi.control.riccati import Plan, no_change, plan
 from jaxepi.control.rollout import Index, Path, blank_path, rollout
 from jaxepi.integrate.linear import get, matvec
+from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Vector
 
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-7, 1e-9
-_TRIES = 4
-_SHRINK = 0.35
-# A start is dropped when it would need this many more steps like its last to catch its rival,
-_HOPELESS_STEPS = 100
-# when a step leaves it this many times as dear,
-_HOPELESS_FACTOR = 100
-# or when its controls have come this near to the rival's, as a share of their range.
-_SAME_BASIN = 0.05
+
+@dataclass(frozen=True)
+class Damping:
+    """Levenberg-Marquardt damping: the cost, relative to the merit, of moving every control across
+    its range. It falls after a full step, and rises after a shortened or a failed one."""
+
+    first: float = 1e-7
+    least: float = 1e-9
+    negligible: float = 1e-5
+    hopeless: float = 1e12
+    after_shortened: float = 1e-6  # at least
+    after_failure: float = 1e-3  # at least
+
+    def next(self, damping: Number, accepted: Flag, backtracks: Index) -> Number:
+        eased = jnp.maximum(damping / 10, self.least)
+        raised = jnp.maximum(damping * 2.0**backtracks, self.after_shortened)
+        failed = jnp.maximum(30 * damping, self.after_failure)
+        return jnp.where(accepted, jnp.where(backtracks == 0, eased, raised), failed)
 
 
-class _Accepted(NamedTuple):
+@dataclass(frozen=True)
+class LineSearch:
+    shrink: float = 0.35
+    tries: int = 4
+
+
+@dataclass(frozen=True)
+class Termination:
+    """Reductions of the merit, as multiples of the tolerance, below which a descent ends.
+
+    Attributes:
+        predicted: one that the model predicts, once a step has put that to the test.
+        as_predicted: one made by a full step within `agreement` of its prediction, which leaves
+            only a small share of itself to the next.
+        slight: one made and predicted where the merit is flat and not convex.
+        untried: one that the model predicts, and that is not worth a trial.
+    """
+
+    predicted: float = 0.01
+    as_predicted: float = 1.0
+    agreement: float = 0.3
+    slight: float = 0.1
+    untried: float = 1e-4
+    after_failure: bool = True  # whether a failed line search excuses the damping from falling
+
+
+# A late change of multipliers moves the merit by little, but must still be followed.
+THOROUGH = Termination(as_predicted=0.0, slight=0.0, untried=0.0, after_failure=False)
+
+
+class _Iterate(NamedTuple):
     controls: Inputs
     nodes: Float[Array, "intervals+1 d"]
-    cost: Number
+    merit: Number
 
 
 class _State(NamedTuple):
     """The latest path is written over by the next, as copying it would cost as much as a step."""
 
     latest: Path
-    accepted: _Accepted
+    accepted: _Iterate
     step: Plan
-    size: Number  # the share of the step to try next; zero runs the accepted controls again
-    failed: Index  # trials of this step
+    step_size: Number  # to try next; zero runs the accepted controls again
+    backtracks: Index
     damping: Number
     history: History
     iteration: Index
-    stumbled: Flag  # whether some step has failed at every size
+    has_failed: Flag  # whether some line search has
     ending: Flag  # done, once the latest path is the accepted one
     done: Flag
 
 
-def _moved(box: Box, state: _State, k: Index, z: Vector) -> Input:
-    u, shift = get(state.accepted.controls, k), state.size * get(state.step.shift, k)
-    moved = u + shift + matvec(get(state.step.gain, k), z - get(state.accepted.nodes, k))
-    # u + (bound - u) can round to just short of the bound.
-    moved = jnp.where(shift >= box.upper - u, box.upper, moved)
-    moved = box.clip(jnp.where(shift <= box.lower - u, box.lower, moved))
-    return jnp.where(state.size == 0, u, moved)
+class Newton(AbstractCompiledMethod):
+    """Differential dynamic programming with bounds (Mayne 1966; Tassa, Mansard and Todorov 2014).
 
+    A backward pass (`riccati.py`) makes a damped quadratic model of the merit, and from it a change
+    of each control with a feedback gain. A forward pass applies them, and is repeated with a
+    shorter change until the merit falls. An iteration costs the cube of the number of states.
+    """
 
-def _beaten(rival: Rival, path: Path, pace: Number, box: Box, mesh: Mesh) -> Flag:
-    apart = (mesh.lengths[:, None] * ((path.controls - rival.controls) / box.unit) ** 2).sum(0)
-    near = apart.max() < _SAME_BASIN**2 * mesh.knots[-1]
-    slow = path.cost - rival.cost > _HOPELESS_STEPS * pace
-    dear = (rival.cost > 0) & (path.cost > _HOPELESS_FACTOR * rival.cost)
-    return (path.cost >= rival.cost) & (near | slow | dear)
+    damping: Damping = eqx.field(static=True, default=Damping())
+    line_search: LineSearch = eqx.field(static=True, default=LineSearch())
+    termination: Termination = eqx.field(static=True, default=Termination())
+    pruning: Pruning = eqx.field(static=True, default=Pruning())
 
-
-def _next_damping(damping: Number, good: Flag, failed: Index) -> Number:
-    eased = jnp.maximum(damping / 10, _LEAST_DAMPING)
-    raised = jnp.maximum(damping * 2.0**failed, 1e-6)
-    return jnp.where(good, jnp.where(failed == 0, eased, raised), jnp.maximum(30 * damping, 1e-3))
-
-
-def _weighed(
-    state: _State, path: Path, problem: Problem, mesh: Mesh, goal: Goal
-) -> tuple[_State, Flag]:
-    """The state after a trial, and whether it needs a new step planned."""
-    old, promised, rerun = state.accepted, state.step.saving, state.size == 0
-    scale, saved = goal.scale(old.cost), old.cost - path.cost
-    small = promised <= 0.01 * goal.tolerance * scale
-    # A saving below the noise of integration cannot be confirmed, only taken on trust.
-    noise = jnp.minimum(0.1 * goal.rtol, 0.01 * goal.tolerance) * scale
-    good = ~rerun & (saved > jnp.where(promised < noise, -noise, 0.0))
-    failed = jnp.where(rerun, 0, state.failed + ~good)
-    spent = ~rerun & ~good & (small | (failed >= _TRIES))
-    damping = jnp.where(good | spent, _next_damping(state.damping, good, failed), state.damping)
-
-    undamped = state.damping < 1e-5
-    settled = small & (spent | (good & undamped))
-    if not problem.rules.any:
-        # A step that went as promised leaves only a small share of its saving to the next.
-        foreseen = (failed == 0) & undamped & (jnp.abs(saved - promised) < 0.3 * promised)
-        settled |= good & foreseen & (saved < goal.tolerance * scale)
-        # Where the cost is flat and not convex, steps stay damped, or save less than promised.
-        slight = jnp.maximum(saved, promised) < 0.1 * goal.tolerance * scale
-        settled |= good & ((slight & undamped) | (small & state.stumbled))
-    pace = jnp.maximum(saved, jnp.where(promised < scale, promised, 0.0))
-    history = state.history.append(path.cost, good | (state.history.length == 0))
-    iteration = state.iteration + (good | spent)
-    ending = (
-        state.ending
-        | settled
-        | (good & _beaten(goal.rival, path, pace, problem.box, mesh))
-        | (damping > 1e12)
-        | (iteration >= goal.iterations)
-        | history.full
-        | (rerun & ~jnp.isfinite(path.cost))
-    )
-    current = good | rerun
-    failed = jnp.where(current, 0, failed)
-    return state._replace(
-        latest=path,
-        accepted=choose(current, _Accepted(path.controls, path.nodes, path.cost), old),
-        size=jnp.where(spent, 0.0, _SHRINK**failed),
-        failed=failed,
-        damping=damping,
-        history=history,
-        iteration=iteration,
-        stumbled=state.stumbled | spent,
-        ending=ending,
-        done=current & ending,
-    ), current & ~ending
-
-
-class Newton(AbstractMethod):
     name: ClassVar[str] = "auto"
     max_iterations: ClassVar[int] = 500
     iterations_per_round: ClassVar[int] = 60
@@ -130,32 +112,97 @@ class Newton(AbstractMethod):
     fine_rtol: ClassVar[float] = 2.0
     settles_quickly: ClassVar[bool] = True
 
-    def descend(
-        self, problem: Problem, mesh: Mesh, controls: Inputs, goal: Goal, history: History
+    def loop(
+        self, problem: Problem, mesh: Mesh, controls: Inputs, stop: Stopping, history: History
     ) -> tuple[Path, History]:
         def attempt(state: _State) -> _State:
-            law = functools.partial(_moved, problem.box, state)
-            path = rollout(problem, mesh, law, goal.rtol, state.latest)
-            state, plans = _weighed(state, path, problem, mesh, goal)
-            price = state.damping * goal.scale(path.cost)
-            replan = functools.partial(plan, problem, mesh, path, price)
-            step = lax.cond(plans, replan, lambda step: step, state.step)
-            idle = plans & (step.saving <= 1e-4 * goal.tolerance * goal.scale(path.cost))
-            return state._replace(step=step, done=state.done | (idle & (not problem.rules.any)))
+            law = functools.partial(_feedback, problem, state)
+            path = rollout(problem, mesh, law, stop.rtol, state.latest)
+            state, replans = self._after_trial(state, path, problem, mesh, stop)
+            scale = stop.scale(path.merit)
+            replan = functools.partial(plan, problem, mesh, path, state.damping * scale)
+            step = lax.cond(replans, replan, lambda step: step, state.step)
+            idle = jnp.abs(step.reduction) < self.termination.untried * stop.tolerance * scale
+            return state._replace(step=step, done=state.done | (replans & idle) | path.too_stiff)
 
         blank, zero, no = blank_path(problem, mesh), jnp.zeros((), jnp.int32), jnp.array(False)
         start = _State(
             latest=blank,
-            accepted=_Accepted(controls, blank.nodes, blank.cost),
+            accepted=_Iterate(controls, blank.steps.nodes, blank.merit),
             step=no_change(blank),
-            size=jnp.zeros(()),
-            failed=zero,
-            damping=jnp.array(_FIRST_DAMPING, float),
+            step_size=jnp.zeros(()),
+            backtracks=zero,
+            damping=jnp.array(self.damping.first, float),
             history=history,
             iteration=zero,
-            stumbled=no,
+            has_failed=no,
             ending=no,
             done=no,
         )
         state = lax.while_loop(lambda state: ~state.done, attempt, start)
         return state.latest, state.history
+
+    def _after_trial(
+        self, state: _State, path: Path, problem: Problem, mesh: Mesh, stop: Stopping
+    ) -> tuple[_State, Flag]:
+        """The next state, and whether it needs a new step planned."""
+        old, rerun = state.accepted, state.step_size == 0
+        scale = stop.scale(old.merit)
+        unit = stop.tolerance * scale
+        predicted, actual = state.step.reduction / unit, (old.merit - path.merit) / unit
+        small = predicted <= self.termination.predicted
+        # A reduction below the noise of integration cannot be confirmed, only taken on trust.
+        noise = jnp.minimum(0.1 * stop.rtol / stop.tolerance, self.termination.predicted)
+        accepted = ~rerun & (actual > jnp.where(predicted < noise, -noise, 0.0))
+        backtracks = jnp.where(rerun, 0, state.backtracks + ~accepted)
+        failed = ~rerun & ~accepted & (small | (backtracks >= self.line_search.tries))
+        damping = self.damping.next(state.damping, accepted, backtracks)
+        damping = jnp.where(accepted | failed, damping, state.damping)
+
+        converged = (small & failed) | (accepted & self._converged(state, predicted, actual))
+        pace = jnp.maximum(actual, jnp.where(predicted * unit < scale, predicted, 0.0)) * unit
+        history = state.history.append(path.merit, accepted | (state.history.length == 0))
+        iteration = state.iteration + (accepted | failed)
+        ending = (
+            state.ending
+            | converged
+            | (accepted & self.pruning.drops(path, pace, stop.incumbent, problem.box, mesh))
+            | (damping > self.damping.hopeless)
+            | (iteration >= stop.iterations)
+            | history.full
+            | (rerun & ~jnp.isfinite(path.merit))
+        )
+        current = accepted | rerun
+        backtracks = jnp.where(current, 0, backtracks)
+        return state._replace(
+            latest=path,
+            accepted=choose(current, _Iterate(path.controls, path.steps.nodes, path.merit), old),
+            step_size=jnp.where(failed, 0.0, self.line_search.shrink**backtracks),
+            backtracks=backtracks,
+            damping=damping,
+            history=history,
+            iteration=iteration,
+            has_failed=state.has_failed | failed,
+            ending=ending,
+            done=current & ending,
+        ), current & ~ending
+
+    def _converged(self, state: _State, predicted: Number, actual: Number) -> Flag:
+        """After a step that was accepted. The reductions are multiples of the tolerance."""
+        limits, undamped = self.termination, state.damping < self.damping.negligible
+        agrees = jnp.abs(actual - predicted) < limits.agreement * predicted
+        as_predicted = (state.backtracks == 0) & agrees & (actual < limits.as_predicted)
+        slight = jnp.abs(jnp.maximum(actual, predicted)) < limits.slight
+        excused = state.has_failed & limits.after_failure
+        small = predicted <= limits.predicted
+        return (undamped & (small | as_predicted | slight)) | (small & excused)
+
+
+def _feedback(problem: Problem, state: _State, k: Index, z: Vector) -> Input:
+    u, shift = get(state.accepted.controls, k), state.step_size * get(state.step.shift, k)
+    moved = u + shift + matvec(get(state.step.gain, k), z - get(state.accepted.nodes, k))
+    box = problem.steep.step_limits(problem.box, u)
+    # u + (bound - u) can round to just short of the bound.
+    moved = jnp.where(shift >= box.upper - u, box.upper, moved)
+    moved = box.clip(jnp.where(shift <= box.lower - u, box.lower, moved))
+    return jnp.where(state.step_size == 0, u, moved)

@@ -3,25 +3,34 @@
 import dataclasses
 import functools
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxepi.compiling.flow import reporting, tracing
+from jaxepi.control.box import Box
 from jaxepi.control.descent import AbstractMethod
 from jaxepi.control.explain import explain, refuse_doomed_start
-from jaxepi.control.kernel import Options, Request, solve
-from jaxepi.control.newton import Newton
+from jaxepi.control.lagrangian import AugmentedLagrangian
+from jaxepi.control.newton import THOROUGH, Newton
 from jaxepi.control.optimum import Optimum
-from jaxepi.control.problem import find_strategy
+from jaxepi.control.quasi_newton import QuasiNewton
+from jaxepi.control.request import Request
+from jaxepi.control.search import Search
+from jaxepi.control.sizing import first_capacity, largest_capacity, newton_may_help, suits_newton
+from jaxepi.control.solve import Options, solve
+from jaxepi.control.strategy import find_strategy
 from jaxepi.control.sweep import Sweep
-from jaxepi.control.textbook import TextbookSweep
+from jaxepi.control.textbook import TextbookSweep, stamp_of
 from jaxepi.errors import ModelError, SolveError
+from jaxepi.integrate.diagnose import warn_if_negative
 from jaxepi.integrate.policy import Policy
 from jaxepi.integrate.simulate import checked_controls
 from jaxepi.integrate.status import Code
 from jaxepi.model.base import Model, Scalar, as_float, with_fields
 from jaxepi.model.file_model import FileModel
-from jaxepi.model.limits import MAX_INTERVALS, MAX_ITERATIONS
+from jaxepi.model.limits import MAX_ITERATIONS
 from jaxepi.model.spec import Strategy
 from jaxepi.model.suggest import suggest
 from jaxepi.model.validate import check_count, check_kind, check_model, end_time, is_traced
@@ -30,11 +39,10 @@ if TYPE_CHECKING:
     from jaxepi.control.gradient import Gradient
 
 _METHODS = ("auto", "sweep", "gradient")
-_TOLERANCE, _CAPACITY = 5e-5, 512
 # A stepwise control wastes room under a path constraint, in proportion to the length of its steps.
-_PATH_TOLERANCE, _PATH_CAPACITY = 2e-4, 2048
-_LARGEST_CAPACITY = 8192
-_CONSTRAINED_ITERATIONS = 5000
+_TOLERANCE, _PATH_TOLERANCE = 5e-5, 2e-4
+_CONSTRAINED_ITERATIONS = 10  # times as many
+_CONSTRAINED_MEMORY = 30
 
 
 def optimize(
@@ -49,6 +57,7 @@ def optimize(
     max_intervals: int | None = None,
     max_iterations: int | None = None,
     throw: bool = True,
+    progress: Callable[[str], None] | None = None,
 ) -> Optimum:
     """Find the controls that minimise the model's cost.
 
@@ -62,18 +71,22 @@ def optimize(
         tolerance: the relative error in the cost that each piece of evidence must be within:
             5e-5; 2e-4 with path constraints; the textbook sweep's own `change`.
         max_intervals: the finest mesh allowed: 8,192, or under `jit`, `vmap` or `grad` 512
-            (2,048 with path constraints).
-        max_iterations: over all meshes: 500; 5,000 with constraints or by another method.
+            (2,048 with path constraints). Large models have less.
+        max_iterations: over all meshes: 500 by Newton's method, otherwise 5,000; ten times as many
+            with constraints.
         throw: raise `SolveError`, holding the result so far, unless converged. Under `jit`, `vmap`
             or `grad` nothing is raised: look at `status`.
+        progress: called with a line of text as the search goes on, unless it is traced.
     """
     request, options = prepare(
         model, strategy, method, horizon, hold, guess, tolerance, max_intervals, max_iterations
     )
-    best = solve(request, options)
-    if is_traced(best.cost):
-        return best
-    best = _second_attempts(trim(best, hold), request, options, grow=max_intervals is None)
+    with reporting(progress):
+        best = solve(request, options)
+        if is_traced(best.cost):
+            return best
+        best = _second_attempts(trim(best, hold), request, options, grow=max_intervals is None)
+    warn_if_negative(best.t, best.states, best.axes)
     if throw and not best.status:
         raise SolveError(explain(request.problem(), best), best)
     return best
@@ -97,19 +110,19 @@ def prepare(
         raise ModelError(f"{model.name} has no running or terminal cost to minimise.")
     model = model.replace(chosen.set) if chosen.set else model
     check_model(model)
-    solver = _named(method) if isinstance(method, str) else method
+    solver = _named(method, model) if isinstance(method, str) else method
     if not isinstance(solver, AbstractMethod | TextbookSweep):
         raise ModelError(
             f"The method is {', '.join(_METHODS)}, a Gradient or a TextbookSweep, not {method!r}."
             + suggest(str(method), _METHODS)
         )
-    if model.constraints and not isinstance(solver, Newton):
+    if model.constraints and solver.name != "auto":
         raise ModelError(
             f"{model.name} has constraints ({', '.join(model.constraints)}), which the method "
             f"'{solver.name}' cannot honour: use 'auto'."
         )
     paths = any(rule.kind == "path" for rule in model.constraints.values())
-    usual, capacity = (_PATH_TOLERANCE, _PATH_CAPACITY) if paths else (_TOLERANCE, _CAPACITY)
+    usual = _PATH_TOLERANCE if paths else _TOLERANCE
     if tolerance is None:
         tolerance = solver.change if isinstance(solver, TextbookSweep) else usual
     if not 1e-12 <= tolerance < 1:
@@ -118,45 +131,44 @@ def prepare(
         raise ModelError("`guess` must be a Policy, such as an earlier result's `policy`.")
     checked_controls(model, guess)
     end = end_time(model, horizon, "horizon")
-    if hold is not None:
-        capacity = _capacity_to_hold(hold, end, solver, capacity, max_intervals)
-    capacity = capacity if max_intervals is None else max_intervals
-    iterations = _CONSTRAINED_ITERATIONS if model.constraints else solver.max_iterations
+    if hold is not None and isinstance(solver, TextbookSweep):
+        raise ModelError("The textbook sweep cannot hold controls: use another method.")
+    capacity = first_capacity(model, paths, end, hold, max_intervals)
+    iterations = solver.max_iterations * (_CONSTRAINED_ITERATIONS if model.constraints else 1)
     iterations = iterations if max_iterations is None else max_iterations
-    check_count("max_intervals", capacity, MAX_INTERVALS)
     check_count("max_iterations", iterations, MAX_ITERATIONS)
     free = {name: np.array(name in chosen.optimize) for name in model.controls}
-    held = None if hold is None else as_float(hold)
+    period = None if hold is None else np.array(hold, float)
     until = as_float(end) if is_traced(end) else np.array(end, float)
-    request = Request(model, free, until, np.array(tolerance), guess, held)  # type: ignore[arg-type]
-    if model.constraints and not is_traced(request):
+    request = Request(model, Box.declared(model), free, until, np.array(tolerance), guess, period)  # type: ignore[arg-type]
+    if paths and not tracing():
         refuse_doomed_start(request.problem())
-    return request, Options(solver, int(capacity), int(iterations))
+    if isinstance(solver, TextbookSweep):
+        return request, Options(solver, capacity, int(iterations), stamp_of(solver, model))
+    return request, Options(_search_by(solver, model), capacity, int(iterations))
 
 
-@functools.cache
-def _named(method: str) -> AbstractMethod | None:
-    if method == "gradient":
+def _named(name: str, model: Model) -> AbstractMethod | None:
+    if name == "gradient":
         from jaxepi.control.gradient import Gradient  # optax is slow to import
 
         return Gradient()
-    return {"auto": Newton(), "sweep": Sweep()}.get(method)
+    if name == "auto":
+        return _automatic(suits_newton(model), bool(model.constraints))
+    return Sweep() if name == "sweep" else None
 
 
-def _capacity_to_hold(
-    hold: float, end: float, method: object, usual: int, given: int | None
-) -> int:
-    if isinstance(method, TextbookSweep):
-        raise ModelError("The textbook sweep cannot hold controls: use another method.")
-    if not 0 < hold < np.inf:
-        raise ModelError(f"`hold` must be a positive, finite time, not {hold}.")
-    needed = 2 * int(np.ceil(min(end / hold, 1e12)))
-    if needed > (given or MAX_INTERVALS):
-        raise ModelError(
-            f"Holding for {hold:g} needs a mesh of {needed:,} intervals, two a period, but the "
-            f"limit is {given or MAX_INTERVALS:,}."
-        )
-    return max(usual, needed)
+@functools.cache
+def _automatic(newton: bool, constrained: bool) -> AbstractMethod:
+    if newton:
+        return Newton(termination=THOROUGH) if constrained else Newton()
+    return QuasiNewton(memory=_CONSTRAINED_MEMORY) if constrained else QuasiNewton()
+
+
+def _search_by(method: AbstractMethod, model: Model) -> Search:
+    return (
+        Search.constrained(method, AugmentedLagrangian()) if model.constraints else Search(method)
+    )
 
 
 def _has_cost(model: Model) -> bool:
@@ -168,18 +180,25 @@ def _has_cost(model: Model) -> bool:
 
 def _second_attempts(best: Optimum, request: Request, options: Options, *, grow: bool) -> Optimum:
     """Remedies that few problems need, and so are compiled only then."""
-    if isinstance(options.method, TextbookSweep):
+    model, search = request.model, options.search
+    if isinstance(search, TextbookSweep):
         return best
-    if grow and int(best.status.code) in (Code.MESH_LIMIT, Code.TOO_MANY_STEPS):
-        options = options._replace(capacity=max(_LARGEST_CAPACITY, options.capacity))
+    out_of_room = int(best.status.code) in (Code.MESH_LIMIT, Code.TOO_MANY_STEPS)
+    if grow and out_of_room and largest_capacity(model) > options.capacity:
+        options = options._replace(capacity=largest_capacity(model))
         best = trim(solve(request, options), request.hold)
-    local = isinstance(options.method, Newton) and not request.model.constraints
-    if local and int(best.status.code) == Code.NOT_OPTIMAL:
-        # Newton's step is local; the sweep minimises the Hamiltonian globally.
-        sweep = options._replace(method=Sweep(), max_iterations=Sweep.max_iterations)
-        other = trim(solve(request._replace(guess=best.policy), sweep), request.hold)
-        if other.cost <= best.cost + request.tolerance * other.converged * abs(best.cost):
-            return dataclasses.replace(other, method=best.method)
+    others: list[AbstractMethod] = []
+    if isinstance(search.method, QuasiNewton) and newton_may_help(model):
+        others.append(_automatic(True, bool(model.constraints)))
+    if search.method.name == "auto" and not model.constraints:
+        others.append(Sweep())  # which minimises the Hamiltonian globally, not by a local step
+    for method in others:
+        if int(best.status.code) == Code.NOT_OPTIMAL:
+            again = Options(_search_by(method, model), options.capacity, Sweep.max_iterations)
+            other = trim(solve(request._replace(guess=best.policy), again), request.hold)
+            ours, theirs = float(best.cost), float(other.cost)
+            if theirs <= ours + request.tolerance * bool(other.status) * abs(ours):
+                best = dataclasses.replace(other, method=best.method)
     return best
 
 

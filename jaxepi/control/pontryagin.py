@@ -5,6 +5,7 @@ saved. Taken over whole intervals it measures convergence on this mesh; taken at
 measures what a finer mesh would add.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,13 +13,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi.control.adjoint import Adjoint
+from jaxepi.control.box import Box, Input, Inputs
 from jaxepi.control.mesh import Mesh
-from jaxepi.control.minimise import minimise
-from jaxepi.control.problem import Box, Input, Inputs, Number, Problem
-from jaxepi.control.rollout import Index, Path
+from jaxepi.control.minimise import Function, all_together, one_at_a_time
+from jaxepi.control.rollout import Index
 from jaxepi.integrate.linear import get, put
-from jaxepi.integrate.steps import inside
+from jaxepi.integrate.stepper import Number
+from jaxepi.integrate.steps import Time, inside
+
+# States times controls, up to which each control's whole range is searched.
+_LARGEST_SEARCHED = 256
 
 
 class Gaps(NamedTuple):
@@ -27,38 +31,71 @@ class Gaps(NamedTuple):
     off_mesh: Float[Array, " intervals"]
 
 
-def gaps(problem: Problem, mesh: Mesh, path: Path, adjoint: Adjoint, *, off_mesh: bool) -> Gaps:
-    instants = 3 if off_mesh else 1
+class Extremal(NamedTuple):
+    """States, costates and controls, with the Hamiltonian `function(k, t, z, u, costate)`."""
+
+    function: Callable[[Index, Time, Array, Input, Array], Number]
+    box: Box
+    mesh: Mesh
+    controls: Inputs
+    nodes: Array
+    costates: Array
+
+    def hamiltonian(self, k: Index, s: Array | float) -> Function:
+        """At the fraction `s` of interval k, times the interval's length."""
+        start, h = get(self.mesh.knots, k), get(self.mesh.knots, k + 1) - get(self.mesh.knots, k)
+        z, costate = ((1 - s) * get(a, k) + s * get(a, k + 1) for a in (self.nodes, self.costates))
+        return lambda u: h * self.function(k, inside(start, h, s), z, u, costate)
+
+
+def curvature(along: Extremal) -> Inputs:
+    """The Hamiltonian's second derivative in each control, if it is separable in them."""
+
+    def interval(k: Index, out: Inputs) -> Inputs:
+        u, unit = along.box.interior(get(along.controls, k)), along.box.unit
+        moved = jnp.where(along.box.width > 0, unit, 0.0)
+        return put(out, k, jax.jvp(jax.grad(along.hamiltonian(k, 0.5)), (u,), (moved,))[1] / unit)
+
+    found = lax.fori_loop(0, along.mesh.span, interval, jnp.zeros_like(along.controls))
+    return along.mesh.pooled(jnp.where(jnp.isfinite(found) & (found > 0), found, 0.0))
+
+
+def _tilt(hamiltonian: Function, box: Box, u: Input, gradient: Input) -> Input:
+    """What makes the midpoint's Hamiltonian stand for a whole interval's: the midpoint gives the
+    shape, and the exact gradient the slope.
+
+    Beside a steep bound both slopes are vast, and so is their difference, which says nothing about
+    the rest of the range. So it counts only in proportion to the slope that is typical there.
+    """
+    points = jnp.stack([box.interior(u), box.at(0.25), box.at(0.75)])
+    slopes = jax.vmap(jax.grad(hamiltonian))(points)
+    here, typical = jnp.abs(slopes[0]), 4 * jnp.abs(slopes[1:]).max(0)
+    return (gradient - slopes[0]) * jnp.where(here > typical, typical / here, 1.0)
+
+
+def gaps(along: Extremal, gradient: Inputs, *, off_mesh: bool) -> Gaps:
+    mesh, controls, instants = along.mesh, along.controls, 3 if off_mesh else 1
+    small = along.nodes[0].size * controls.shape[1] <= _LARGEST_SEARCHED or controls.shape[1] == 1
+    minimise = one_at_a_time if small else all_together
 
     def instant(i: Index, out: Gaps) -> Gaps:
-        k, which = (
-            lax.div(i, jnp.array(instants, i.dtype)),
-            lax.rem(i, jnp.array(instants, i.dtype)),
+        k, which = (op(i, jnp.array(instants, i.dtype)) for op in (lax.div, lax.rem))
+        whole, box, u = which == 0, along.box, get(controls, k)
+        hamiltonian = along.hamiltonian(k, jnp.where(whole, 0.5, which - 1.0))
+        tilt = lax.cond(
+            whole, lambda: _tilt(hamiltonian, box, u, get(gradient, k)), lambda: jnp.zeros_like(u)
         )
-        whole = which == 0
-        s = jnp.where(whole, 0.5, which - 1.0)
-        h, u = get(mesh.knots, k + 1) - get(mesh.knots, k), get(path.controls, k)
-        t = inside(get(mesh.knots, k), h, s)
-        z, costate = (
-            (1 - s) * get(a, k) + s * get(a, k + 1) for a in (path.nodes, adjoint.costates)
-        )
-
-        def hamiltonian(v: Input) -> Number:
-            return h * (problem.hamiltonian(t, z, v, costate) + problem.rent(k, t, z, v))
-
-        # For a whole interval the midpoint gives the shape, and the exact gradient the slope.
-        tilt = get(adjoint.gradient, k) - jax.grad(hamiltonian)(problem.box.interior(u))
-        tilt = jnp.where(whole & (problem.box.width > 0), tilt, 0.0)
-        box = problem.box
+        tilt = jnp.where(box.width > 0, tilt, 0.0)
         if off_mesh:
             # Along a singular or boundary arc H is flat in u, and the slightest slope would send
             # the minimiser to a bound. There a finer mesh moves u no further than its neighbours.
-            near = (get(path.controls, jnp.clip(k + j, 0, mesh.used - 1)) for j in (-1, 1))
+            near = (get(controls, jnp.clip(k + j, 0, mesh.used - 1)) for j in (-1, 1))
             reach = jnp.maximum(*(jnp.abs(v - u) for v in near))
             reach = jnp.where(whole | (u <= box.lower) | (u >= box.upper), box.width, reach)
             box = Box(box.clip(u - reach), box.clip(u + reach))
         best, gap = minimise(lambda v: hamiltonian(v) + (tilt * (v - u)).sum(), box, u)
-        gap = jnp.where(h > 0, jnp.where(jnp.isfinite(tilt).all(), gap, jnp.inf), 0.0)
+        gap = jnp.where(jnp.isfinite(tilt).all(), gap, jnp.inf)
+        gap = jnp.where(get(mesh.lengths, k) > 0, gap, 0.0)
         return Gaps(
             put(out.response, k, jnp.where(whole, best, get(out.response, k))),
             put(out.on_mesh, k, get(out.on_mesh, k) + jnp.where(whole, gap, 0.0)),
@@ -67,5 +104,5 @@ def gaps(problem: Problem, mesh: Mesh, path: Path, adjoint: Adjoint, *, off_mesh
         )
 
     zeros = jnp.zeros(mesh.capacity)
-    found = lax.fori_loop(0, instants * mesh.span, instant, Gaps(path.controls, zeros, zeros))
+    found = lax.fori_loop(0, instants * mesh.span, instant, Gaps(controls, zeros, zeros))
     return found._replace(response=mesh.leading(found.response))

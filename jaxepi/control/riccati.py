@@ -15,22 +15,24 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxepi.batching.jacobian import jacobian
-from jaxepi.control.descent import choose
+from jaxepi.compiling.flow import choose
+from jaxepi.control.box import Input, Inputs
 from jaxepi.control.mesh import Mesh
-from jaxepi.control.problem import Input, Inputs, Number, Problem
+from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import Index, Path
 from jaxepi.integrate.linear import eliminate, get, matmul, matvec, put
-from jaxepi.integrate.steps import Method, Time, Vector, by_stiffness, inside
+from jaxepi.integrate.stepper import Number
+from jaxepi.integrate.steps import Method, Time, Vector, inside
 
 Matrix = Float[Array, "rows columns"]
 
 
 class Plan(NamedTuple):
-    """The control change `shift + gain @ (change in state)`, and the saving it should bring."""
+    """The control change `shift + gain @ (change in state)`, and its predicted reduction."""
 
     shift: Inputs
     gain: Float[Array, "intervals m d"]
-    saving: Number
+    reduction: Number
 
 
 def box_step(slope: Input, curvature: Matrix, lower: Input, upper: Input) -> tuple[Input, Matrix]:
@@ -59,20 +61,21 @@ def box_step(slope: Input, curvature: Matrix, lower: Input, upper: Input) -> tup
 
 
 def no_change(path: Path) -> Plan:
-    gain = jnp.zeros((*path.controls.shape, path.nodes.shape[1]))
+    gain = jnp.zeros((*path.controls.shape, path.steps.nodes.shape[1]))
     return Plan(jnp.zeros_like(path.controls), gain, jnp.zeros(()))
 
 
 def plan(problem: Problem, mesh: Mesh, path: Path, damping: Number, blank: Plan) -> Plan:
     """Newton's step, written over `blank`.
 
-    `damping` is the price of moving a control across its range at all times.
+    `damping` is the cost of moving a control across its range at all times.
     """
-    d, m = path.nodes.shape[1], path.controls.shape[1]
+    steps, stepper = path.steps, problem.stepper(path.steps.rtol)
+    d, m = steps.nodes.shape[1], path.controls.shape[1]
     box = problem.box
     moves = jnp.concatenate([jnp.ones(d, bool), box.width > 0])
 
-    def bend(t: Time, point: Vector, costate: Vector) -> Matrix:
+    def hessian(t: Time, point: Vector, costate: Vector) -> Matrix:
         matrix = jax.hessian(lambda w: problem.hamiltonian(t, w[:d], w[d:], costate))(point)
         return jnp.where(jnp.isfinite(matrix), matrix, 0.0)
 
@@ -83,53 +86,57 @@ def plan(problem: Problem, mesh: Mesh, path: Path, damping: Number, blank: Plan)
         smooth_u = box.interior(u)
 
         def step_back(back: Index, carry: tuple) -> tuple:
-            slope, curvature, owed = carry
-            t, h, stiff, z = path.step(k, back)
-            point = jnp.concatenate([z, smooth_u])
+            slope, curvature, later = carry
+            t, h, stiff, z = steps.step(k, back)
+            point = jnp.concatenate([stepper.off_zero(z), smooth_u])
 
             def differentiate(method: Method) -> Matrix:
                 return jacobian(lambda w: method(problem.field(w[d:]), t, h, w[:d]).y, point)
 
-            flow = by_stiffness(stiff, differentiate, jnp.zeros((d, d + m)))
+            flow = stepper.by_stiffness(stiff, differentiate, jnp.zeros((d, d + m)))
             flow = jnp.concatenate([jnp.where(moves, flow, 0.0), jnp.eye(m, d + m, d)])
             slope = (slope[:, None] * flow).sum(0)
-            curvature = matmul(flow.T, matmul(curvature + h / 2 * owed, flow))
-            here = bend(inside(t, h, 0.0), point, slope[:d])
+            curvature = matmul(flow.T, matmul(curvature + h / 2 * later, flow))
+            here = hessian(inside(t, h, 0.0), point, slope[:d])
             return slope, curvature + h / 2 * here, here
 
-        def pay(side: int, slope: Vector, curvature: Matrix) -> tuple[Vector, Matrix]:
-            if not problem.has_tolls:
+        def with_penalty(side: int, slope: Vector, curvature: Matrix) -> tuple[Vector, Matrix]:
+            if not problem.has_path_penalty:
                 return slope, curvature
 
-            def toll(w: Vector) -> Number:
-                return problem.toll(k, (start, length), side, w[:d], w[d:])
+            def penalty(w: Vector) -> Number:
+                return problem.path_penalty(k, (start, length), side, w[:d], w[d:])
 
-            point = jnp.concatenate([get(path.nodes, k + side), u])
-            return slope + jax.grad(toll)(point), curvature + jax.hessian(toll)(point)
+            point = jnp.concatenate([stepper.off_zero(get(steps.nodes, k + side)), smooth_u])
+            return slope + jax.grad(penalty)(point), curvature + jax.hessian(penalty)(point)
 
         start, length = mesh.interval(k)
-        slope, curvature = pay(1, slope, curvature)
-        last = jnp.concatenate([get(path.nodes, k + 1), smooth_u])
-        owed = bend(inside(start, length, 1.0), last, slope[:d])
-        steps = eqxi.unvmap_max(path.step_count(k))
-        slope, curvature = pay(0, *lax.fori_loop(0, steps, step_back, (slope, curvature, owed))[:2])
+        slope, curvature = with_penalty(1, slope, curvature)
+        last = jnp.concatenate([get(steps.nodes, k + 1), smooth_u])
+        later = hessian(inside(start, length, 1.0), last, slope[:d])
+        count = eqxi.unvmap_max(steps.count_in(k))
+        slope, curvature = with_penalty(
+            0, *lax.fori_loop(0, count, step_back, (slope, curvature, later))[:2]
+        )
         damped = jnp.pad(damping * length / problem.horizon / box.unit**2, (d, 0))
         curvature += jnp.diag(damped)
-        undecided = slope, curvature, out.saving
+        undecided = slope, curvature, out.reduction
 
         g, cross, own = slope[d:], curvature[d:, :d], curvature[d:, d:]
-        shift, inverted = box_step(g, own, box.lower - u, box.upper - u)
+        shift, inverted = box_step(
+            g, own, *(side - u for side in problem.steep.step_limits(box, u))
+        )
         gain = -matmul(inverted, cross)
         rest = g + matvec(own, shift)
         slope = jnp.pad(slope[:d] + matvec(gain.T, rest) + matvec(cross.T, shift), (0, m))
         curvature = jnp.pad(curvature[:d, :d] + matmul(cross.T, gain), (0, m))
-        saving = out.saving - (shift * (g + rest)).sum() / 2
-        decided = slope, (curvature + curvature.T) / 2, saving
+        reduction = out.reduction - (shift * (g + rest)).sum() / 2
+        decided = slope, (curvature + curvature.T) / 2, reduction
         if mesh.period is not None:
             decided = choose(mesh.decides(k), decided, undecided)
         return *decided[:2], Plan(put(out.shift, k, shift), put(out.gain, k, gain), decided[2])
 
-    final = get(path.nodes, mesh.used)
-    blank = blank._replace(saving=jnp.zeros(()))
+    final = stepper.off_zero(get(steps.nodes, mesh.used))
+    blank = blank._replace(reduction=jnp.zeros(()))
     end = (jnp.pad(f(problem.merit)(final), (0, m)) for f in (jax.grad, jax.hessian))
     return lax.fori_loop(0, mesh.span, interval, (*end, blank))[2]

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi.control.descent import Flag, backtrack
+from jaxepi.control.box import Inputs
+from jaxepi.control.descent import backtrack
 from jaxepi.control.first_order import AbstractFirstOrder, Iterate
-from jaxepi.control.problem import Inputs
 from jaxepi.control.rollout import Index, Path, follow
+from jaxepi.integrate.stepper import Flag
 
 _KINDS = 3
 _TRIES = 12
@@ -17,7 +18,7 @@ _SHRINK = 0.4
 
 
 class _Memory(NamedTuple):
-    boldness: Float[Array, " kinds"]
+    step_size: Float[Array, " kinds"]
     kind: Index
     failures: Index
 
@@ -44,10 +45,10 @@ class Sweep(AbstractFirstOrder):
         density = jnp.where(gap > 0, gap / at.mesh.lengths, 0.0)
         pull = jnp.where(gap > 0, density / ((change / box.unit) ** 2).sum(1), 0.0)
         typical_pull = (gap * pull).sum() / gap.sum()
-        boldness = memory.boldness[memory.kind]
+        step_size = memory.step_size[memory.kind]
 
         def trial(failed: Index) -> Path:
-            size = boldness * _SHRINK**failed
+            size = step_size * _SHRINK**failed
             share = lax.select_n(
                 memory.kind,
                 jnp.full_like(gap, size),
@@ -55,14 +56,14 @@ class Sweep(AbstractFirstOrder):
                 jnp.asarray(density >= (1 - size) * density.max(), float),
             )[:, None]
             controls = jnp.where(share >= 1, at.gaps.response, old.controls + share * change)
-            return follow(at.problem, at.mesh, box.clip(controls), at.goal.rtol)
+            return follow(at.problem, at.mesh, box.clip(controls), at.stop.rtol)
 
-        path, failed, good = backtrack(trial, lambda t: t.cost < old.cost, old, _TRIES)
-        boldness = jnp.where(good, jnp.minimum(1.0, 2 * boldness * _SHRINK**failed), 1.0)
-        fruitful = old.cost - path.cost > 0.2 * gap.sum()
+        path, failed, good = backtrack(trial, lambda t: t.merit < old.merit, old, _TRIES)
+        step_size = jnp.where(good, jnp.minimum(1.0, 2 * step_size * _SHRINK**failed), 1.0)
+        sufficient = old.merit - path.merit > 0.2 * gap.sum()
         memory = _Memory(
-            jnp.where(jnp.arange(_KINDS) == memory.kind, boldness, memory.boldness),
-            jnp.where(fruitful, memory.kind, (memory.kind + 1) % _KINDS),
+            jnp.where(jnp.arange(_KINDS) == memory.kind, step_size, memory.step_size),
+            jnp.where(sufficient, memory.kind, (memory.kind + 1) % _KINDS),
             jnp.where(good, 0, memory.failures + 1),
         )
         return path, memory, memory.failures >= 2 * _KINDS

@@ -1,27 +1,35 @@
 """The forward-backward sweep exactly as Lenhart and Workman (2007) give it, with no safeguard."""
 
+import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.control.candidate import Candidate, examine
+from jaxepi.compiling.jit import compiled
+from jaxepi.compiling.program import stamp
+from jaxepi.control.box import Input, Inputs
 from jaxepi.control.descent import History
+from jaxepi.control.evidence import Candidate, examine
+from jaxepi.control.excess import Excess
 from jaxepi.control.hamiltonian import costate_equations
-from jaxepi.control.lagrangian import Outcome, standing
+from jaxepi.control.lagrangian import Outcome
 from jaxepi.control.mesh import mesh_through
-from jaxepi.control.minimise import minimise
-from jaxepi.control.prices import Prices
-from jaxepi.control.problem import Input, Inputs, Number, Problem
+from jaxepi.control.minimise import one_at_a_time
+from jaxepi.control.multipliers import Multipliers
+from jaxepi.control.objective import Cost
+from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import follow
 from jaxepi.errors import ModelError
 from jaxepi.integrate.status import Code
+from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Time, Vector
-from jaxepi.model.base import control_layout, state_layout
+from jaxepi.model.base import Model, control_layout, state_layout
 from jaxepi.model.layout import Values
 from jaxepi.model.limits import MAX_INTERVALS
 
@@ -85,14 +93,31 @@ def _runge_kutta(
     return jnp.concatenate([start[None], rest])
 
 
+def stamp_of(options: TextbookSweep, model: Model) -> str:
+    """Of the laws that are given by hand, which may read globals."""
+    if options.costate_equations is costate_equations and options.control_update is None:
+        return ""
+
+    def laws(model: Model, t: Time) -> object:
+        x, update = model.initial_state(), options.control_update
+        return options.costate_equations(model, t, x, model.held, x), update and update(
+            model, t, x, x
+        )
+
+    return stamp(laws, model, np.zeros(()))
+
+
+@functools.partial(compiled, whole_models=True)
 def textbook_sweep(
     problem: Problem,
     options: TextbookSweep,
-    guess: Callable[[Array], Inputs],
+    guess: Inputs,
     tolerance: Number,
     max_iterations: int,
-) -> Candidate:
-    """The sweep's result. Its controls are linear between knots."""
+    stamp: str,
+) -> tuple[Candidate, Flag]:
+    """The sweep's result, and whether it was too stiff to examine. Its controls are linear between
+    knots."""
     model, box, n = problem.model, problem.box, problem.compartments
     states_of, controls_of = state_layout(model), control_layout(model)
     times = problem.horizon * (jnp.arange(options.steps + 1) / options.steps)
@@ -110,7 +135,7 @@ def textbook_sweep(
     def respond(t: Time, z: Vector, costate: Vector, u: Input) -> Input:
         if options.control_update is None:
             weights = jnp.append(costate, 1.0)
-            return minimise(lambda v: problem.hamiltonian(t, z, v, weights), box, u)[0]
+            return one_at_a_time(lambda v: problem.hamiltonian(t, z, v, weights), box, u)[0]
         law = options.control_update(model, t, states_of.unflatten(z), states_of.unflatten(costate))
         return box.clip(controls_of.flatten({**model.held, **law}))
 
@@ -133,19 +158,18 @@ def textbook_sweep(
     last = lax.while_loop(
         lambda state: ~state.done & (state.history.length < max_iterations),
         iterate,
-        _State(guess(times), blank, blank[:, :n], History.empty(max_iterations), jnp.array(False)),
+        _State(guess, blank, blank[:, :n], History.empty(max_iterations), jnp.array(False)),
     )
     cost = problem.cost(forward(last.controls)[-1])
 
     # The evidence does not rely on RK4, nor on costate equations given by hand.
-    mesh = mesh_through(problem, times[1:-1], options.steps)
-    middles = mesh.knots[:-1] + mesh.lengths / 2
-    stepwise = jax.vmap(lambda u: jnp.interp(middles, times, u), 1, 1)(last.controls)
+    mesh = mesh_through(problem.schedule, times[1:-1], options.steps)
+    stepwise = jax.vmap(lambda u: jnp.interp(mesh.middles, times, u), 1, 1)(last.controls)
     path = follow(problem, mesh, stepwise, jnp.asarray(1e-8, float))
-    no_prices = Prices.none_yet(problem.rules, options.steps, jnp.ones(()))
-    outcome = Outcome(path, last.history.append(cost), no_prices, standing(problem, mesh, path))
+    none = Multipliers.zero(mesh.capacity, 0, 0, 1.0)
+    outcome = Outcome(path, last.history.append(cost), none, Excess.like(none))
     least_scale = 1e-3 * jnp.abs(last.history.costs[0]) + jnp.finfo(float).tiny
-    found, *_ = examine(problem, mesh, outcome, least_scale)
+    found, _ = examine(Cost(problem), mesh, outcome, least_scale)
     overflowed = ~(jnp.isfinite(cost) & jnp.isfinite(last.costates).all())
     code = jnp.select(
         [overflowed, ~last.done, ~(found.residual <= tolerance)],
@@ -157,5 +181,6 @@ def textbook_sweep(
         controls=last.controls,
         costates=last.costates,
         cost=cost,
+        multipliers=Multipliers.zero(options.steps, 0, 0, 1.0),
         code=code.astype(jnp.int32),
-    )
+    ), path.too_stiff

@@ -1,7 +1,7 @@
 """What a policy averts and what it costs, as health economists compare them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +11,11 @@ from jaxepi.analysis.flat import check_infected
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.optimize import optimize
 from jaxepi.control.optimum import Optimum
-from jaxepi.control.problem import find_strategy
+from jaxepi.control.strategy import find_strategy
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.policy import Policy, padded
-from jaxepi.integrate.solve import MAX_STEPS, integrate, spoil
+from jaxepi.integrate.solve import MAX_STEPS, Integration, explicit_first, integrate
+from jaxepi.integrate.status import nan_unless
 from jaxepi.integrate.steps import Time
 from jaxepi.model.base import Model, as_float, as_leaves
 from jaxepi.model.layout import Values
@@ -33,24 +34,26 @@ def effort(model: Model, t: Time, x: Values, u: Values, off: Values) -> Float[Ar
     return jnp.subtract(model.running_cost(t, x, u), model.running_cost(t, x, off)).astype(float)
 
 
-@compiled
-def _totals(model: Model, policy: Policy, off: Values) -> Array:
-    def integrands(t: Time, x: Values, u: Values) -> Array:
-        infections = sum(jnp.sum(rate) for rate in model.new_infections(t, x, u).values())
-        return jnp.stack([jnp.asarray(infections, float), effort(model, t, x, u, off)])
+class _Counted(NamedTuple):
+    """The integrands of infections and of effort."""
 
+    off: Values
+
+    def __call__(self, model: Model, t: Time, x: Values, u: Values) -> Array:
+        infections = sum(jnp.sum(rate) for rate in model.new_infections(t, x, u).values())
+        return jnp.stack([jnp.asarray(infections, float), effort(model, t, x, u, self.off)])
+
+
+@compiled
+def _integrated(model: Model, policy: Policy, off: Values, implicit: bool) -> tuple[Array, Array]:
     steps = MAX_STEPS + 4 * len(policy.t)
-    run = integrate(
-        model,
-        policy,
-        integrands,
-        policy.t[-1:],
-        rtol=1e-9,
-        knots=policy.t,
-        max_steps=steps,
-        loop="march",
-    )
-    return spoil(run.final[-2:], run.code == 0)
+    job = Integration(model, policy, _Counted(off), policy.t[-1:], 1e-9, steps, implicit=implicit)
+    run = integrate(job)
+    return nan_unless(run.code == 0, run.final[-2:]), run.too_stiff
+
+
+def _totals(model: Model, policy: Policy, off: Values) -> Array:
+    return explicit_first(lambda implicit: _integrated(model, policy, off, implicit))
 
 
 def dominance(effect: np.ndarray, cost: np.ndarray) -> tuple[list[str], np.ndarray]:
@@ -96,13 +99,16 @@ def as_frame(comparison: Comparison) -> "pd.DataFrame":
 def comparison_of(model: Model, optima: Mapping[str, Optimum] | None) -> Comparison:
     check_infected(model)
     optima = optima or {name: optimize(model, name) for name in model.strategies}
-    horizons = {float(best.t[-1]) for best in optima.values()}
+    horizons = {float(np.asarray(best.t)[-1]) for best in optima.values()}
     if len(horizons) != 1:
         raise ModelError(f"Strategies can be compared over one horizon, not {sorted(horizons)}.")
     baseline = "uncontrolled"
     while baseline in optima:
         baseline = f"({baseline})"
-    off = Policy(as_float([0.0, *horizons]), as_leaves({k: v[None] for k, v in model.held.items()}))
+    off = Policy(
+        as_float([0.0, *horizons]),
+        as_leaves({k: np.asarray(v)[None] for k, v in model.held.items()}),
+    )
     runs: dict[str, Any] = {baseline: (model, off)}
     for name, best in optima.items():
         settings = find_strategy(model, name)[1].set if name in model.strategies else {}

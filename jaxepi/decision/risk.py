@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi.control.problem import Number
+from jaxepi.integrate.stepper import Number
 
 Costs = Float[Array, " members"]
 
@@ -20,13 +20,13 @@ def tail_mean(costs: Float[np.ndarray, " members"], level: float) -> float:
 def smooth_tail_mean(costs: Costs, level: Number, width: Number) -> Number:
     """Rockafellar and Uryasev's (2000) formula, with its hinge rounded over `width` so that the
     gradient does not jump when two members change places."""
-    fixed = lax.stop_gradient(costs)
+    fixed, spread = lax.stop_gradient((costs, width))
 
     def halve(_: Array, bracket: tuple[Number, Number]) -> tuple[Number, Number]:
         middle = (bracket[0] + bracket[1]) / 2
-        low = jax.nn.sigmoid((fixed - middle) / width).mean() > 1 - level
+        low = jax.nn.sigmoid((fixed - middle) / spread).mean() > 1 - level
         return jnp.where(low, middle, bracket[0]), jnp.where(low, bracket[1], middle)
 
-    edge, _ = lax.fori_loop(0, 70, halve, (fixed.min() - 40 * width, fixed.max() + 40 * width))
+    edge, _ = lax.fori_loop(0, 70, halve, (fixed.min() - 40 * spread, fixed.max() + 40 * spread))
     tail = edge + width * jax.nn.softplus((costs - edge) / width).mean() / (1 - level)
     return jnp.where(level > 0, tail, costs.mean())

@@ -1,5 +1,6 @@
 """One policy for a whole ensemble, and how it fares on members that it has not seen."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -10,21 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from jaxepi.compiling.flow import reporting
 from jaxepi.control.explain import explain
-from jaxepi.control.kernel import Options, Request, solve
 from jaxepi.control.optimize import optimize, prepare
 from jaxepi.control.optimum import Optimum
-from jaxepi.control.problem import find_strategy
-from jaxepi.decision.committee import judge_member
+from jaxepi.control.request import Request
+from jaxepi.control.sizing import first_capacity
+from jaxepi.control.solve import Options, solve
+from jaxepi.control.strategy import find_strategy
+from jaxepi.decision.least_risk import least_risk
 from jaxepi.decision.risk import tail_mean
-from jaxepi.decision.robust_search import RobustSearch
+from jaxepi.decision.sample_average import verify_member
 from jaxepi.ensemble.runner import run_ensemble
 from jaxepi.ensemble.sampling import Draws, Members, draw
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.policy import Policy, padded
-from jaxepi.integrate.solve import spoil
-from jaxepi.integrate.status import Status
-from jaxepi.model.base import Model, as_float
+from jaxepi.integrate.status import Status, nan_unless
+from jaxepi.model.base import Model
 from jaxepi.model.limits import MAX_ROBUST_MEMBERS
 from jaxepi.model.spec import Strategy
 from jaxepi.model.validate import check_count
@@ -65,23 +68,22 @@ class _Trial(eqx.Module):
     policies: Policy  # stacked, on one mesh
 
     def __call__(self, model: Model) -> dict[str, Any]:
-        verdicts = jax.lax.map(
-            lambda policy: judge_member(self.request, model, policy), self.policies
-        )
-        own = solve(self.request._replace(model=model), self.options)
+        request = self.request._replace(model=model)
+        verify = functools.partial(verify_member, request, request.problem())
+        verdicts, own = jax.lax.map(verify, self.policies), solve(request, self.options)
         violates = (verdicts.excess > _VIOLATED).any(1)
         return {
-            "cost": jnp.append(verdicts.cost, spoil(own.cost, own.converged)),
+            "cost": jnp.append(verdicts.cost, nan_unless(own.converged, own.cost)),
             "violates": jnp.append(violates, False),
             "status": Status(jnp.maximum(verdicts.code.max(), own.status.code)),
         }
 
 
 def _on_one_mesh(*optima: Optimum) -> Policy:
-    knots = as_float(np.unique(np.concatenate([best.t for best in optima])))
+    knots = np.unique(np.concatenate([best.t for best in optima]))
     middles = (knots[:-1] + knots[1:]) / 2
-    policies = [padded(Policy(knots, best.policy(middles))) for best in optima]
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *policies)
+    policies = [padded(Policy(knots, best.policy.on_host(middles))) for best in optima]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *policies)
 
 
 def _scores(fresh: xr.Dataset, level: float) -> xr.Dataset:
@@ -149,8 +151,11 @@ def optimize_robust(
     announce("the nominal policy")
     nominal = optimize(model, strategy, hold=hold, throw=False)
     announce("the robust policy")
-    capacity = 512 if hold is None else max(512, 2 * int(np.ceil(request.horizon / hold)))
-    best = RobustSearch(loose, fitted, level * (risk == "cvar"), capacity).run(nominal.policy)
+    capacity = first_capacity(model, False, float(request.horizon), hold, None)
+    with reporting(progress and (lambda line: announce(f"the robust policy, {line}"))):
+        best = least_risk(
+            loose._replace(guess=nominal.policy), fitted, level * (risk == "cvar"), capacity
+        )
     announce("fresh members")
     trials = run_ensemble(
         request.model, unseen, _Trial(request, options, _on_one_mesh(best, nominal))

@@ -11,12 +11,14 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike
 
 from jaxepi.analysis.flat import flat_rates, flat_start, generic_state
-from jaxepi.control.kernel import Options, Request, solve
 from jaxepi.control.optimize import prepare
+from jaxepi.control.request import Request
+from jaxepi.control.solve import Options, solve
 from jaxepi.decision.economics import effort
 from jaxepi.ensemble.runner import run_ensemble
 from jaxepi.errors import ModelError
-from jaxepi.integrate.solve import integrate, spoil
+from jaxepi.integrate.solve import Integration, integrate
+from jaxepi.integrate.status import nan_unless
 from jaxepi.integrate.steps import Time
 from jaxepi.model.base import Model, control_layout, state_layout
 from jaxepi.model.layout import Values
@@ -52,16 +54,16 @@ class _Point(eqx.Module):
         best = solve(self.request._replace(model=reweighted), self.options)
         model, end = self.request.model, self.request.horizon
 
-        def integrands(t: Time, x: Values, u: Values) -> Array:
+        def integrands(model: Model, t: Time, x: Values, u: Values) -> Array:
             burden = jnp.asarray(model.running_cost(t, x, self.off), float)
             return jnp.stack([burden, effort(model, t, x, u, self.off)])
 
-        run = integrate(model, best.policy, integrands, end[None], rtol=1e-9, knots=best.t)
+        run = integrate(Integration(model, best.policy, integrands, end[None], 1e-9))
         last = model.terminal_cost(end, state_layout(model).unflatten(run.final))
         sound = best.converged & (run.code == 0)
         return {
-            "burden": spoil(run.final[-2] + last, sound),
-            "effort": spoil(run.final[-1], sound),
+            "burden": nan_unless(sound, run.final[-2] + last),
+            "effort": nan_unless(sound, run.final[-1]),
             "status": best.status,
         }
 

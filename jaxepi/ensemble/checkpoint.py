@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxepi.compiling.program import identify, trace
 from jaxepi.ensemble.kernel import Outputs, Task, one_member
 from jaxepi.ensemble.sampling import Draws
 from jaxepi.errors import ModelError
@@ -23,9 +24,9 @@ _LIBRARIES = ("jax", "diffrax", "equinox", "numpy", "scipy")
 
 
 def fingerprints(task: Task, model: Model, draws: Draws) -> dict[str, str]:
-    """The program text stands for the model's equations and the task, whatever code they are in."""
+    """The program stands for the model's equations and the task, whatever code they are in."""
     first = {name: column[0, ...] for name, column in draws.items()}
-    program = eqx.filter_jit(one_member).lower(task, model, first).as_text()  # type: ignore[attr-defined]
+    program = identify(trace(one_member, task, model, first)).digest
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves((task, model)) if eqx.is_array(leaf)]
     parts: dict[str, list] = {
         "draws": [json.dumps(list(draws)).encode(), *map(np.ascontiguousarray, draws.values())],

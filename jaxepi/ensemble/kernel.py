@@ -14,6 +14,7 @@ from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxepi.compiling.jit import compiled
+from jaxepi.compiling.program import stamp
 from jaxepi.ensemble.chunk import Outputs
 from jaxepi.ensemble.dimensions import dimensions
 from jaxepi.ensemble.sampling import Draws
@@ -70,7 +71,6 @@ def _has_plain_loop(jaxpr: Any) -> bool:
         equation.primitive.name in ("scan", "while")
         or any(map(_has_plain_loop, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
-        if equation.primitive.name != "custom_vmap_call"
     )
 
 
@@ -85,9 +85,21 @@ def many_members(task: Task, model: Model, draws: Values, vectorize: bool | None
     return jax.vmap(member)(draws) if vectorize else jax.lax.map(member, draws)
 
 
-@compiled
+def stamp_of(task: Task, model: Model, draws: Draws) -> str:
+    """A user's task may read globals, which `jit` would not notice."""
+    if type(task).__module__.startswith("jaxepi."):
+        return ""
+    return stamp(one_member, task, model, {name: column[0, ...] for name, column in draws.items()})
+
+
+@functools.partial(compiled, whole_models=True)
 def _chunk(
-    task: Task, model: Model, draws: Values, vectorize: bool | None, devices: tuple[Any, ...]
+    task: Task,
+    model: Model,
+    draws: Values,
+    vectorize: bool | None,
+    devices: tuple[Any, ...],
+    stamp: str,
 ) -> Values:
     if len(devices) == 1:
         return many_members(task, model, draws, vectorize)
@@ -106,14 +118,16 @@ def _chunk(
     )(arrays, draws)
 
 
-def run_chunk(task: Task, model: Model, draws: Draws, size: int, vectorize: bool | None) -> Outputs:
+def run_chunk(
+    task: Task, model: Model, draws: Draws, size: int, vectorize: bool | None, stamp: str = ""
+) -> Outputs:
     """Run up to `size` members. A short chunk repeats its last, so that it compiles nothing new."""
     devices = tuple(jax.local_devices())
     count = len(next(iter(draws.values())))
     width = -(-size // len(devices)) * len(devices)
     rows = slice(None) if count == width else np.minimum(np.arange(width), count - 1)
     padded: Any = {name: column[rows] for name, column in draws.items()}
-    found = _chunk(task, model, padded, vectorize, devices)
+    found = _chunk(task, model, padded, vectorize, devices, stamp)
     return {name: np.asarray(value)[:count] for name, value in found.items()}
 
 

@@ -19,10 +19,12 @@ from jaxepi.ensemble.checkpoint import Checkpoint, fingerprints
 from jaxepi.ensemble.chunk import Chunk, Outputs
 from jaxepi.ensemble.dataset import describe_workers, to_dataset
 from jaxepi.ensemble.executors import ClusterError, on_cluster, on_threads
-from jaxepi.ensemble.kernel import Task, one_member, run_chunk
+from jaxepi.ensemble.kernel import Task, one_member, run_chunk, stamp_of
 from jaxepi.ensemble.memory import require_memory, results_bytes
 from jaxepi.ensemble.sampling import Design, Members, draw, extent
 from jaxepi.ensemble.summaries import Summaries
+from jaxepi.errors import NegativeWarning
+from jaxepi.integrate.diagnose import negative_members
 from jaxepi.model.base import Model, state_layout
 from jaxepi.model.limits import MAX_MEMBERS
 from jaxepi.model.validate import check_count
@@ -111,7 +113,8 @@ def run_ensemble(
         else:
             waiting.append(index)
     chunks = ((i, {k: v[i * size : (i + 1) * size] for k, v in draws.items()}) for i in waiting)
-    work = functools.partial(run_chunk, task, model, size=size, vectorize=vectorize)
+    stamp = stamp_of(task, model, draws)
+    work = functools.partial(run_chunk, task, model, size=size, vectorize=vectorize, stamp=stamp)
     finished = on_threads(work, chunks) if client is None else on_cluster(client, work, chunks)
     try:
         with closing(finished):
@@ -129,6 +132,8 @@ def run_ensemble(
     )
     workers = [json.loads(worker) | {"members": n} for worker, n in sorted(by_worker.items())]
     results = to_dataset(model, task, draws, outputs, about | describe_workers(workers))
+    for message in negative_members(model, outputs, isinstance(task, Summaries)):
+        warnings.warn(message, NegativeWarning, stacklevel=2)
     if results.attrs["failed"]:
         warnings.warn(f"Some members failed. {results.attrs['outcome']}.", stacklevel=2)
     return results

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi.analysis.reproduction import value_and_code
-from jaxepi.control.kernel import solve
 from jaxepi.control.optimize import prepare
+from jaxepi.control.solve import solve
 from jaxepi.errors import ModelError
-from jaxepi.integrate.simulate import run_simulation
-from jaxepi.integrate.solve import MAX_STEPS, spoil
-from jaxepi.integrate.status import Status
+from jaxepi.integrate.simulate import run_simulation, running_cost
+from jaxepi.integrate.solve import Integration
+from jaxepi.integrate.status import Status, nan_unless
 from jaxepi.model.base import Model, as_float, control_layout, state_layout
 from jaxepi.model.validate import check_count, end_time
 
@@ -36,7 +36,7 @@ class Summaries(eqx.Module):
         optimize: a strategy to optimise for each member, giving `optimal_cost` and `controls`. All
             other outputs are those of the uncontrolled model.
         r0: whether to compute R0; by default, if the model names its infected.
-        rtol: of the simulation.
+        rtol, max_step: of the simulation.
     """
 
     until: float | None = eqx.field(static=True, default=None)
@@ -44,11 +44,14 @@ class Summaries(eqx.Module):
     optimize: str | None = eqx.field(static=True, default=None)
     r0: bool | None = eqx.field(static=True, default=None)
     rtol: float = eqx.field(static=True, default=1e-6)
+    max_step: float | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         check_count("points", self.points, 100_000, least=0)
         if self.points == 1 or not 0 < self.rtol < 1:
             raise ModelError("`points` must be zero or at least two, and `rtol` between 0 and 1.")
+        if self.max_step is not None and not self.max_step > 0:
+            raise ModelError(f"`max_step` must be a positive time, not {self.max_step}.")
 
     def _times(self, model: Model) -> np.ndarray:
         end = end_time(model, self.until, "until")
@@ -64,7 +67,8 @@ class Summaries(eqx.Module):
 
     def __call__(self, model: Model) -> dict[str, Array | Status]:
         times, layout = as_float(self._times(model)), state_layout(model)
-        path, run = run_simulation(model, {}, times, as_float(self.rtol), MAX_STEPS, None)
+        job = Integration(model, {}, running_cost, times, as_float(self.rtol))
+        path, run = run_simulation(job._replace(max_step=as_float(self.max_step or np.inf)))
         size = layout.size
         out: dict[str, Array | Status] = {}
         codes = [path.status.code]
@@ -78,13 +82,13 @@ class Summaries(eqx.Module):
             "final": run.saved[-1, :size],
         }
         if self.points:
-            out["states"] = run.saved[:, :size]
+            out["states"] = jax.vmap(layout.flatten)(path.states)
         if self.optimize is not None:
             best = solve(*prepare(model, self.optimize, horizon=self.until))
-            out["optimal_cost"] = spoil(best.cost, best.converged)
+            out["optimal_cost"] = nan_unless(best.converged, best.cost)
             codes.append(best.status.code)
             if self.points:
                 controls = jax.vmap(lambda t: control_layout(model).flatten(best.policy(t)))(times)
-                out["controls"] = spoil(controls, best.converged)
+                out["controls"] = nan_unless(best.converged, controls)
         stacked = jnp.stack(codes)
         return out | {"status": Status(stacked[jnp.argmax(stacked != 0)])}

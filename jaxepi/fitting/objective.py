@@ -1,5 +1,6 @@
 """The negative log-likelihood of a point: the unknowns' free coordinates, then the noise's."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxepi.compiling.jit import compiled
 from jaxepi.fitting.likelihoods import Likelihood, log_density, variance
 from jaxepi.fitting.observations import Observations, Table
 from jaxepi.fitting.unknowns import Unknowns
@@ -74,7 +76,7 @@ class Objective(eqx.Module):
             seen.present, log_density(self.likelihood, seen.values, mean, noise), 0.0
         ).sum()
 
-    @eqx.filter_jit
+    @functools.partial(compiled, whole_models=True)
     def _local(self, point: Array) -> tuple:
         free, rest = point[: self.size], point[self.size :]
         slopes, mean = jax.jacfwd(lambda free: (self.mean(free),) * 2, has_aux=True)(free)

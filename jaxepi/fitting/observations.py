@@ -1,10 +1,9 @@
 """The data, and what the model predicts for each of its cells."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,9 +11,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
+from jaxepi.compiling.program import stamp
 from jaxepi.errors import ModelError
 from jaxepi.fitting.observe_text import KINDS, parse_observation
-from jaxepi.integrate.solve import integrate
+from jaxepi.integrate.solve import Integration, integrate
 from jaxepi.integrate.steps import Time
 from jaxepi.model.base import Model, as_float, state_layout
 from jaxepi.model.evaluate import Scope
@@ -48,34 +48,30 @@ class Observations(eqx.Module):
     columns: tuple[str, ...] = eqx.field(static=True)
     kinds: tuple[str, ...] = eqx.field(static=True)
     functions: tuple[Callable[..., Any], ...] = eqx.field(static=True)
+    stamp: str = eqx.field(static=True, default="")  # of the user's functions
+
+    def observed(self, model: Model, t: Time, x: Values, u: Values) -> Float[Array, " series"]:
+        values = [jnp.asarray(function(model, t, x, u), float) for function in self.functions]
+        for column, value in zip(self.columns, values, strict=True):
+            if value.size != 1:
+                raise ModelError(f"'{column}' must observe one number: add up the groups.")
+        return jnp.stack([value.reshape(()) for value in values])
+
+    def __call__(self, model: Model, t: Time, x: Values, u: Values) -> Array:
+        """The integrands of the columns that are totals."""
+        return self.observed(model, t, x, u)[np.array(self.kinds) != "prevalence"]
 
     def predict(self, model: Model) -> Table:
         """The expected value of each cell; NaN if the model cannot be integrated."""
-        summed = np.array([kind != "prevalence" for kind in self.kinds])
-
-        def observed(t: Time, x: Values, u: Values) -> Array:
-            values = [jnp.asarray(function(model, t, x, u), float) for function in self.functions]
-            for column, value in zip(self.columns, values, strict=True):
-                if value.size != 1:
-                    raise ModelError(f"'{column}' must observe one number: add up the groups.")
-            return jnp.stack([value.reshape(()) for value in values])
-
-        run = integrate(
-            model,
-            lambda _: model.held,
-            lambda t, x, u: observed(t, x, u)[summed],
-            self.times,
-            rtol=_RTOL,
-            max_steps=_MAX_STEPS,
-            adjoint=diffrax.ForwardMode(),
-        )
+        kinds = np.array(self.kinds)
+        summed = np.flatnonzero(kinds != "prevalence")
+        restarted = kinds[summed] == "incidence" if "incidence" in self.kinds else None
+        steps = _MAX_STEPS + len(self.times)
+        run = integrate(Integration(model, {}, self, self.times, _RTOL, steps, restarted=restarted))
         layout = state_layout(model)
-        levels = jax.vmap(observed, (0, 0, None))(
-            self.times, layout.unflatten(run.saved), model.held
-        )
-        totals = levels.at[:, np.flatnonzero(summed)].set(run.saved[:, layout.size :])
-        between = np.array([kind == "incidence" for kind in self.kinds])
-        return jnp.where(between, jnp.diff(totals, axis=0, prepend=0.0), totals)
+        states = layout.unflatten(run.saved)
+        levels = jax.vmap(lambda t, x: self.observed(model, t, x, model.held))(self.times, states)
+        return levels.at[:, summed].set(run.saved[:, layout.size :])
 
 
 def _meaning(model: Model, column: str, given: Any) -> tuple[str, Callable[..., Any]]:
@@ -132,4 +128,8 @@ def observations(
         if not present[:, i].any():
             raise ModelError(f"'{column}' has no value to fit.")
     arrays = as_float(times), as_float(np.where(present, values, 0.0)), jnp.asarray(present)
-    return Observations(*arrays, tuple(observe), kinds, functions), notes
+    seen = Observations(*arrays, tuple(observe), kinds, functions)
+    if all(isinstance(function, _Written) for function in functions):
+        return seen, notes
+    example = model, np.zeros(()), model.initial_state(), model.held
+    return replace(seen, stamp=stamp(Observations.observed, seen, *example)), notes

@@ -1,11 +1,24 @@
-"""Saying where and why an integration failed."""
+"""Saying where and why an integration failed, or left what is possible."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxepi.errors import NegativeWarning
+from jaxepi.integrate.course import Run
 from jaxepi.integrate.status import Code
-from jaxepi.integrate.stepper import Run
 from jaxepi.model.base import Model, rates, state_layout
 from jaxepi.model.layout import Values
+from jaxepi.model.strata import NamedAxes, element_names
+
+_REMEDY = (
+    "look for an outflow that goes on when it is empty, and make it vanish with {0}, as a factor "
+    "{0} / ({0} + 1) does."
+)
 
 
 def explain_failure(model: Model, run: Run, controls: Values) -> str:
@@ -35,3 +48,59 @@ def explain_failure(model: Model, run: Run, controls: Values) -> str:
         f"{model.name} cannot be integrated past t = {t:.6g}, where {fastest} = "
         f"{size[fastest]:.3g} changes fastest: {hint}."
     )
+
+
+def negative_compartments(
+    t: ArrayLike, states: Mapping[str, ArrayLike], axes: NamedAxes = ()
+) -> list[str]:
+    """A sentence for each compartment that falls below zero by more than solver error."""
+    series = {name: np.asarray(x) for name, x in states.items()}
+    if all(x.min() >= 0 for x in series.values()):
+        return []
+    series = {name: np.where(np.isfinite(x), x, 0.0) for name, x in series.items()}
+    rounding = 1e-12 * max(np.abs(x).max() for x in series.values())
+    messages = []
+    for name, values in series.items():
+        x = values.reshape(len(values), -1)
+        below = x < -(1e-6 * np.abs(x).max(0) + rounding)
+        if groups := int(below.any(0).sum()):
+            worst = int(np.where(below, x, 0.0).min(0).argmin())
+            label = element_names(name, values.shape[1:], dict(axes).get(name, ()))[worst]
+            label += f", like {groups - 1} more of its groups," * (groups > 1)
+            messages.append(
+                f"{label} is negative at t = {np.asarray(t)[below[:, worst].argmax()]:.6g} and "
+                f"falls to {x[:, worst].min():.3g}: {_REMEDY.format(name)}"
+            )
+    return messages
+
+
+def warn_if_negative(t: ArrayLike, states: Mapping[str, ArrayLike], axes: NamedAxes) -> None:
+    for message in negative_compartments(t, states, axes):
+        warnings.warn(message, NegativeWarning, stacklevel=3)
+
+
+@contextmanager
+def unwarned() -> Iterator[None]:
+    with warnings.catch_warnings(action="ignore", category=NegativeWarning):
+        yield
+
+
+def negative_members(model: Model, outputs: Mapping[str, np.ndarray], flat: bool) -> list[str]:
+    """Of an ensemble: its flat series or final states, or else outputs named as compartments."""
+    series: Mapping[str, Any] = {
+        name: outputs[name] for name in model.compartments if name in outputs
+    }
+    if flat:
+        series = state_layout(model).unflatten(outputs.get("states", outputs["final"]))  # type: ignore[arg-type]
+    rows = {name: x.reshape(len(x), -1) for name, x in series.items()}
+    lowest = {name: np.fmin.reduce(x, axis=1) for name, x in rows.items()}
+    if not any((x < 0).any() for x in lowest.values()):
+        return []
+    size = np.fmax.reduce([np.fmax.reduce(x, axis=1) for x in rows.values()])
+    below = {name: x < -1e-6 * np.abs(size) for name, x in lowest.items()}
+    return [
+        f"{name} is negative in {members.sum():,} of {len(members):,} members and falls to "
+        f"{lowest[name][members].min():.3g}: {_REMEDY.format(name)}"
+        for name, members in below.items()
+        if members.any()
+    ]

@@ -1,6 +1,7 @@
 """Controls as functions of time."""
 
-from collections.abc import Callable
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
 from typing import Literal
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi.errors import ModelError
-from jaxepi.model.base import as_float, as_leaves
+from jaxepi.model.base import Model, as_float, as_leaves
 from jaxepi.model.layout import Values
 from jaxepi.model.validate import is_traced
 
@@ -48,6 +49,41 @@ class Policy(eqx.Module):
     def __call__(self, t: ArrayLike) -> Values:
         t = jnp.asarray(t, float)
         return piece_at(self, t)(t)
+
+    def on_host(self, t: Float[np.ndarray, " times"]) -> dict[str, np.ndarray]:
+        """The same by NumPy, which compiles nothing for a new length of mesh."""
+        knots = np.asarray(self.t)
+        k = np.clip(np.searchsorted(knots, t, side="right") - 1, 0, len(knots) - 2)
+        tables = {name: np.asarray(values) for name, values in self.values.items()}
+        if self.interpolation == "constant":
+            return {name: table[k] for name, table in tables.items()}
+        s = np.clip((t - knots[k]) / np.maximum(np.diff(knots)[k], np.finfo(float).tiny), 0, 1)
+        return {name: (v[k].T * (1 - s) + v[k + 1].T * s).T for name, v in tables.items()}
+
+
+Controls = Policy | Mapping[str, ArrayLike | Callable[[Array], ArrayLike]]
+
+
+def controls_around(model: Model, controls: Controls, when: Array) -> Callable[[Array], Values]:
+    """Every control as a function of time, on a step from `when`. No step crosses a policy's
+    knot, so one search of them serves all its stages."""
+    piece = piece_at(controls, when) if isinstance(controls, Policy) else None
+
+    def at(t: Array) -> Values:
+        if piece is not None:
+            given: Mapping[str, ArrayLike] = piece(t)
+        else:
+            given = {name: u(t) if callable(u) else u for name, u in controls.items()}  # type: ignore[union-attr]
+        return OrderedDict(
+            (name, jnp.broadcast_to(jnp.asarray(given.get(name, held), float), held.shape))
+            for name, held in model.held.items()
+        )
+
+    return at
+
+
+def controls_at(model: Model, controls: Controls, t: Array) -> Values:
+    return controls_around(model, controls, t)(t)
 
 
 def piece_at(policy: Policy, when: Array) -> Callable[[Array], Values]:

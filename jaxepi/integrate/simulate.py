@@ -1,34 +1,31 @@
 """`simulate`: a model's trajectory, with error control."""
 
-import functools
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike
 
-from jaxepi.batching.vmap import blockwise, lanes_for
 from jaxepi.compiling.jit import compiled
+from jaxepi.compiling.program import Traced
 from jaxepi.errors import ModelError, SolveError
-from jaxepi.integrate.diagnose import explain_failure
-from jaxepi.integrate.policy import Policy
-from jaxepi.integrate.solve import MAX_STEPS, Loop, integrate, spoil
-from jaxepi.integrate.status import Code, Status
-from jaxepi.integrate.stepper import Run
-from jaxepi.integrate.steps import Time
+from jaxepi.integrate.course import Run
+from jaxepi.integrate.diagnose import explain_failure, warn_if_negative
+from jaxepi.integrate.policy import Controls, Policy, controls_at
+from jaxepi.integrate.solve import MAX_STEPS, Integration, explicit_first, integrate
+from jaxepi.integrate.status import Code, Status, nan_unless
+from jaxepi.integrate.steps import Time, Vector
 from jaxepi.integrate.trajectory import Trajectory
-from jaxepi.model.base import Model, Scalar, as_float, state_layout
+from jaxepi.model.base import Model, as_float, state_layout
 from jaxepi.model.layout import Values
 from jaxepi.model.suggest import suggest
 from jaxepi.model.validate import check_model, end_time, is_traced
 
 if TYPE_CHECKING:
     import diffrax
-
-Controls = Policy | Mapping[str, ArrayLike | Callable[[Time], ArrayLike]]
 
 _POINTS = 501
 
@@ -43,6 +40,7 @@ def simulate(
     max_steps: int = MAX_STEPS,
     adjoint: "diffrax.AbstractAdjoint | None" = None,
     throw: bool = True,
+    max_step: float | None = None,
 ) -> Trajectory:
     """Integrate a model from time zero.
 
@@ -54,20 +52,47 @@ def simulate(
             their held value.
         rtol: the relative error allowed in each compartment in one step.
         max_steps: the solver's limit.
-        adjoint: how diffrax differentiates. The default serves `jax.grad`; `jax.jacfwd` needs
-            `diffrax.ForwardMode()`.
+        adjoint: how diffrax takes gradients; by default with 128 checkpoints. No transformation
+            needs one to be named.
         throw: raise `SolveError` on failure. Under `jit`, `vmap` or `grad` nothing is raised:
             `status` reports the failure and the missing values are NaN.
+        max_step: the longest step. It is needed only for a pulse narrower than 1/5,000 of the
+            span, whose ends are not known as jumps.
     """
     check_model(model)
     if not is_traced(rtol) and not 0 < rtol < 1:
         raise ModelError(f"`rtol` must lie between 0 and 1, not {rtol}.")
     times = output_times(model, until, times)
     controls = checked_controls(model, controls)
-    path, run = run_simulation(model, controls, times, as_float(rtol), max_steps, adjoint)
-    if throw and not is_traced(path) and not path.status:
+    longest = as_float(longest_step(max_step, times, max_steps))
+    job = Integration(model, controls, running_cost, times, as_float(rtol), max_steps, longest)
+
+    def attempt(implicit: bool) -> tuple[tuple[Trajectory, Run], Array]:
+        path, run = run_simulation(job._replace(implicit=implicit), adjoint)
+        return (path, run), run.too_stiff
+
+    path, run = explicit_first(attempt)
+    if is_traced(path):
+        return path
+    warn_if_negative(path.t, path.states, path.axes)
+    if throw and not path.status:
         raise SolveError(explain_failure(model, run, controls_at(model, controls, run.end)), path)
     return path
+
+
+def longest_step(max_step: float | None, times: ArrayLike, max_steps: int) -> float:
+    if max_step is None:
+        return np.inf
+    if is_traced(max_step, times):
+        return max_step
+    if not max_step > 0:
+        raise ModelError(f"`max_step` must be a positive time, not {max_step}.")
+    if (needed := np.asarray(times)[-1] / max_step) >= max_steps:
+        raise ModelError(
+            f"Steps of at most {max_step:g} would number {needed:,.0f}, and the limit, "
+            f"`max_steps`, is {max_steps:,}."
+        )
+    return max_step
 
 
 def output_times(model: Model, until: float | None, times: ArrayLike | None) -> Array:
@@ -97,58 +122,39 @@ def checked_controls(model: Model, controls: Controls | None) -> Controls:
             raise ModelError(f"The control {name} has a value that is not finite.")
     if isinstance(controls, Policy):
         return controls
-    return {name: value if callable(value) else as_float(value) for name, value in given.items()}
+    return {name: _traced(name, u) if callable(u) else as_float(u) for name, u in given.items()}
 
 
-def controls_at(model: Model, controls: Controls, t: Time) -> Values:
-    if isinstance(controls, Policy):
-        given: Mapping[str, ArrayLike] = controls(t)
-    else:
-        given = {name: value(t) if callable(value) else value for name, value in controls.items()}
-    return OrderedDict(
-        (name, jnp.broadcast_to(jnp.asarray(given.get(name, held), float), held.shape))
-        for name, held in model.held.items()
-    )
+def _traced(name: str, function: Callable[[Time], ArrayLike]) -> Traced:
+    try:
+        return Traced.of(lambda t: jnp.asarray(function(t), float), np.zeros((), float))
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise ModelError(
+            f"The function for the control {name} must be JAX code: write jnp.where(t > 10, a, b) "
+            "in place of `if`, (a < t) & (t < b) in place of a < t < b, and jnp in place of np."
+        ) from error
+
+
+def running_cost(model: Model, t: Time, x: Values, u: Values) -> Vector:
+    return jnp.asarray(model.running_cost(t, x, u), float).reshape(1)
 
 
 @compiled
 def run_simulation(
-    model: Model,
-    controls: Controls,
-    times: Float[Array, " times"],
-    rtol: Scalar,
-    max_steps: int,
-    adjoint: "diffrax.AbstractAdjoint | None",
+    job: Integration, adjoint: "diffrax.AbstractAdjoint | None" = None
 ) -> tuple[Trajectory, Run]:
-    def solve(inputs: tuple, loop: Loop = "diffrax") -> Run:
-        model, controls, times, rtol = inputs
-        return integrate(
-            model,
-            lambda t: controls_at(model, controls, t),
-            lambda t, x, u: jnp.asarray(model.running_cost(t, x, u), float).reshape(1),
-            times,
-            rtol=rtol,
-            knots=controls.t if isinstance(controls, Policy) else None,
-            max_steps=max_steps,
-            adjoint=adjoint,
-            loop=loop,
-        )
-
-    lanes = lanes_for(state_layout(model).size)
-    for_blocks = functools.partial(solve, loop="march in lanes")
-    run = blockwise(solve, (model, controls, times, rtol), lanes, for_blocks)
+    """The job's first integrand must be the running cost."""
+    model, times, run = job.model, job.times, integrate(job, adjoint)
     layout = state_layout(model)
-    cost = run.final[-1] + model.terminal_cost(times[-1], layout.unflatten(run.final))
+    cost = run.final[layout.size] + model.terminal_cost(times[-1], layout.unflatten(run.final))
     code = jnp.where((run.code == Code.OK) & ~jnp.isfinite(cost), Code.NOT_FINITE, run.code)
-    states = OrderedDict(layout.unflatten(run.saved))
-    cost = spoil(cost, code == Code.OK)
     path = Trajectory(
         times,
-        states,
-        jax.vmap(lambda t: controls_at(model, controls, t))(times),
-        cost,
+        OrderedDict(layout.unflatten(run.saved)),
+        jax.vmap(lambda t: controls_at(model, job.controls, t))(times),
+        nan_unless(code == Code.OK, cost),
         Status(code),
         layout.unflatten(run.peak),
         tuple(model.axes.items()),
     )
-    return path, run
+    return path, run._replace(saved=run.saved[-1:])

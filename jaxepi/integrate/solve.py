@@ -1,117 +1,148 @@
 """The error-controlled integration behind every reported figure."""
 
+import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxepi.batching.vmap import blockwise, lanes_for
+from jaxepi.compiling.flow import staging, tracing
+from jaxepi.integrate.course import LONGEST_STEP, Course, Run
 from jaxepi.integrate.march import march
-from jaxepi.integrate.policy import Policy, piece_at
-from jaxepi.integrate.status import Code
-from jaxepi.integrate.stepper import LONGEST_STEP, Run, Stepper
+from jaxepi.integrate.policy import Controls, Policy, controls_around
+from jaxepi.integrate.schedule import (  # noqa: F401
+    declared_jumps,
+    dissect,
+    jump_array,
+    schedule,
+    warn_of_unknown_switches,
+)
+from jaxepi.integrate.status import Code, nan_unless
+from jaxepi.integrate.stepper import Stepper
 from jaxepi.integrate.steps import Field, Time, Vector
-from jaxepi.model.base import Model, Scalar, rates, state_layout
+from jaxepi.model.base import Model, evaluate_all, rates, state_layout
 from jaxepi.model.layout import Values
 
 if TYPE_CHECKING:
     import diffrax
 
 MAX_STEPS = 100_000
-Loop = Literal["diffrax", "march", "march in lanes"]
+Result = TypeVar("Result")
+# A function, or a module if it holds arrays: what is integrated beside the state.
+Integrands = Callable[[Model, Time, Values, Values], Vector]
 
 
-def attainable(rtol: ArrayLike) -> Array:
-    """A tolerance that the floating-point type in use can meet."""
-    return jnp.maximum(rtol, 30 * jnp.finfo(float).eps)
+class Integration(NamedTuple):
+    """From time zero, saving the state and the integrals at `times`."""
+
+    model: Model
+    controls: Controls
+    integrands: Integrands
+    times: Float[Array, " times"]
+    rtol: ArrayLike
+    max_steps: int = MAX_STEPS
+    max_step: ArrayLike = jnp.inf
+    # The integrals that are saved for the time since the last of `times`. A difference of running
+    # totals would lose a small one to rounding.
+    restarted: Bool[ArrayLike, " integrals"] | None = None
+    implicit: bool = True  # as for `Stepper`
 
 
-def error_floor(model: Model, integrals: int) -> Vector:
-    """For each compartment, then each integral, the size below which errors count as absolute.
+def integrate(job: Integration, adjoint: "diffrax.AbstractAdjoint | None" = None) -> Run:
+    """It has every derivative, and `vmap` runs it with members side by side."""
 
-    An infection that falls to one case in 1e30 and returns must return on time, so infected
-    compartments that start above zero keep their relative accuracy almost without limit.
-    """
-    layout = state_layout(model)
-    start = lax.stop_gradient(jnp.abs(layout.flatten(model.initial_state())))
-    smallest = jnp.where(start > 0, start, jnp.inf).min()
-    usual = 1e-6 * jnp.where(jnp.isfinite(smallest), smallest, 1.0)
-    infected = layout.mask(model.infected or layout.names)
-    deep = float(jnp.finfo(float).tiny) ** (1 / 3)
-    floor = jnp.where(infected & (start > 0), deep * jnp.minimum(start, 1.0), usual)
-    return jnp.concatenate([floor, jnp.full(integrals, usual)])
+    def by_diffrax(job: Integration, general: bool) -> Run:
+        from jaxepi.integrate.by_diffrax import by_diffrax  # slow to import
 
+        return by_diffrax(_course(job, differentiated=True), adjoint, general=general)
 
-def jump_array(model: Model) -> Float[Array, " jumps"]:
-    return jnp.concatenate(
-        [jnp.zeros(0), *(jnp.ravel(jnp.asarray(t, float)) for t in model.jumps())]
+    run = blockwise(
+        lambda job: march(_course(job)),
+        job,
+        lanes_for(state_layout(job.model).size),
+        lambda job: march(_course(job), unroll=True),
+        forward=lambda job: march(_course(job, differentiated=True)),
+        reverse=functools.partial(by_diffrax, general=False),
+        general=functools.partial(by_diffrax, general=True),
+    )
+    ordered = (jnp.diff(job.times, prepend=0.0) >= 0).all()
+    code = jnp.where((run.code == Code.OK) & ~ordered, Code.NOT_FINITE, run.code)
+    return run._replace(
+        saved=nan_unless(jnp.isfinite(run.saved), run.saved),
+        peak=nan_unless(code == Code.OK, run.peak),
+        peak_time=nan_unless(code == Code.OK, run.peak_time),
+        code=code.astype(jnp.int32),
     )
 
 
+def explicit_first(attempt: Callable[[bool], tuple[Result, Bool[Array, ""]]]) -> Result:
+    """The result of `attempt(implicit)`, which also says whether it was too stiff.
+
+    The implicit method is compiled only once it is needed, unless the caller is being compiled.
+    """
+    if not staging():
+        result, too_stiff = attempt(False)
+        if not (eqxi.unvmap_any(too_stiff) if tracing() else too_stiff):
+            return result
+    return attempt(True)[0]
+
+
 def augmented_field(
-    model: Model,
-    controls: Callable[[Time], Values],
-    integrands: Callable[[Time, Values, Values], Vector],
+    model: Model, controls: Callable[[Time], Values], integrands: Integrands
 ) -> Field:
     """The vector field of the flat state, followed by the integrands of running totals."""
     layout = state_layout(model)
 
     def field(t: Time, y: Vector) -> Vector:
         x, u = layout.unflatten(y), controls(t)
-        return jnp.concatenate([layout.flatten(rates(model, t, x, u)), integrands(t, x, u)])
+        return jnp.concatenate([*layout.pieces(rates(model, t, x, u)), integrands(model, t, x, u)])
 
     return field
 
 
-def integrate(
-    model: Model,
-    controls: Callable[[Time], Values],
-    integrands: Callable[[Time, Values, Values], Vector],
-    times: Float[Array, " times"],
-    *,
-    rtol: Scalar,
-    knots: Float[Array, " knots"] | None = None,
-    max_steps: int = MAX_STEPS,
-    adjoint: "diffrax.AbstractAdjoint | None" = None,
-    loop: Loop = "diffrax",
-) -> Run:
-    """Integrate the state and the integrands from time zero, saving at `times`.
+def _differentiable(field: Field, stepper: Stepper) -> Field:
+    def same_values(t: Time, y: Vector) -> Vector:
+        beside = field(t, stepper.off_zero(y))
+        return lax.stop_gradient(field(t, y)) + (beside - lax.stop_gradient(beside))
 
-    The loops take the same steps. Marching is several times faster, but has no derivative.
-    """
-    start = model.initial_state()
-    x0 = state_layout(model).flatten(start)
-    integrals = len(integrands(jnp.zeros(()), start, controls(jnp.zeros(()))))
-    longest = LONGEST_STEP * lax.stop_gradient(times[-1])
-    stepper = Stepper(attainable(rtol), error_floor(model, integrals), longest, len(x0))
-    y0 = jnp.concatenate([x0, jnp.zeros(integrals)])
-    jumps = jnp.concatenate([jump_array(model), jnp.zeros(0) if knots is None else knots])
-    jumps = jnp.where((jumps > 0) & (jumps < times[-1]), jumps, jnp.inf)
+    return same_values
+
+
+def _course(job: Integration, differentiated: bool = False) -> Course:
+    model, controls, end = job.model, job.controls, job.times[-1]
+    functions = {} if isinstance(controls, Policy) else controls
+
+    def along_a_run(t: Time, x: Values, u: Values) -> object:
+        u = {**u, **{name: f(t) for name, f in functions.items() if callable(f)}}
+        return evaluate_all(model, t, x, u), job.integrands(model, t, x, u)
 
     def field_around(t: Time) -> Field:
-        # No step crosses a policy's knot, so one search of them serves all its stages.
-        piece = piece_at(controls, t) if isinstance(controls, Policy) else controls
-        return augmented_field(model, piece, integrands)
+        field = augmented_field(model, controls_around(model, controls, t), job.integrands)
+        return _differentiable(field, stepper) if differentiated and code.outline.steep else field
 
-    if loop == "diffrax":
-        from jaxepi.integrate.by_diffrax import by_diffrax  # slow to import
-
-        field = augmented_field(model, controls, integrands)
-        run = by_diffrax(stepper, field, y0, times, jumps, max_steps, adjoint)
-    else:
-        run = march(stepper, field_around, y0, times, jumps, max_steps, loop == "march in lanes")
-    finite = jnp.isfinite(run.saved)
-    sound = finite.all() & (jnp.diff(times, prepend=0.0) >= 0).all()
-    code = jnp.where((run.code == Code.OK) & ~sound, Code.NOT_FINITE, run.code)
-    return run._replace(
-        saved=spoil(run.saved, finite),
-        peak=spoil(run.peak, code == Code.OK),
-        peak_time=spoil(run.peak_time, code == Code.OK),
-        code=code.astype(jnp.int32),
+    code, start = dissect(model, along_a_run), model.initial_state()
+    if differentiated:
+        warn_of_unknown_switches(model.name, code)
+    x0 = state_layout(model).flatten(start)
+    y0 = jnp.append(x0, jnp.zeros(code.shapes[1].shape))
+    jumps = declared_jumps(model) + ([controls.t] if isinstance(controls, Policy) else [])
+    restarted = None if job.restarted is None else jnp.pad(job.restarted, (len(x0), 0))
+    jumps += [] if restarted is None else [job.times]
+    stepper = Stepper.of(model, len(y0), job.rtol, end, job.implicit)
+    return Course(
+        stepper,
+        schedule(code, jumps, end, jnp.minimum(LONGEST_STEP * end, job.max_step)),
+        y0,
+        job.times,
+        restarted,
+        field_around,
+        job.max_steps,
     )
 
 
 def spoil(value: Array, valid: Array) -> Array:
-    """NaN where not valid. A product, unlike `where`, spoils the gradient too."""
-    return value * jnp.where(valid, 1.0, jnp.nan)
+    return nan_unless(valid, value)

@@ -3,6 +3,7 @@
 import enum
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
@@ -65,3 +66,8 @@ class Status(eqx.Module):
 
     def __str__(self) -> str:
         return repr(self) if is_traced(self) else self.message
+
+
+def nan_unless(valid: Bool[Array, "..."], value: Array) -> Array:
+    """A product, unlike `where`, makes the gradient NaN too."""
+    return value * jnp.where(valid, 1.0, jnp.nan)

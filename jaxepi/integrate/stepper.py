@@ -1,87 +1,181 @@
-"""Steps that notice stiffness, change method by themselves, and keep track of peaks."""
+"""Trial steps: the choice of method, the error, and the length of the next."""
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxepi.integrate.krylov import krylov_solver
 from jaxepi.integrate.steps import (
     Field,
+    Method,
     Step,
     Time,
     Vector,
+    explicit_step,
+    fastest_rate,
     first_probe,
-    is_stiff,
-    take_step,
+    inside,
+    rosenbrock_step,
 )
+from jaxepi.model.base import Model, state_layout
+from jaxepi.model.layout import Layout
 
-# Shares of the whole span. The longest keeps a quiet state from stepping over a smooth pulse.
-FIRST_STEP, LONGEST_STEP = 1e-4, 1 / 32
-SHORTEST_STEP = 1e-30
+Result = TypeVar("Result")
+Flag = Bool[Array, ""]
+Number = Float[Array, ""]
 
-
-class Run(NamedTuple):
-    saved: Float[Array, "times n"]
-    end: Time  # where the solver stopped, and in what state
-    final: Vector
-    peak: Vector
-    peak_time: Vector
-    code: Int[Array, ""]
-
-
-class Watch(NamedTuple):
-    """What the solver carries: its probe for stiffness, and each component's peak so far."""
-
-    probe: Vector
-    highest: Vector
-    when: Vector
+LARGEST_DENSE = 128  # components, beyond which no Jacobian is formed
+_STABILITY_LIMIT = 3.3  # of Tsit5, as the step times the fastest rate
+# Krylov solves cost tens of explicit steps, so they pay only with room for steps this much longer.
+_KRYLOV_ROOM = 1000.0
+_USUAL_FLOOR = 1e-6  # as a share of the smallest initial value
+_RISING_FLOOR = 1e-9  # as a share of the largest infected compartment
 
 
-def _raised(watch: Watch, t: Time, h: Time, y0: Vector, step: Step) -> tuple[Vector, Vector]:
-    """Each component's peak and its time, this step included."""
-    d0, d1, d2 = step.dense
-    c1, c2, c3, c4 = step.y - y0 + d0, d1 - d0, d2 - d1, -d2
-    turns = (c1 > 0) & (step.y - y0 < d0 + d1 + d2)
+class Memory(NamedTuple):
+    """What passes from one step to the next."""
 
-    def higher(old: tuple[Vector, Vector], value: Vector, s: Any, where: Any) -> tuple:
-        where &= value > old[0]
-        return jnp.where(where, value, old[0]), jnp.where(where, t + s * h, old[1])
-
-    def with_summit(old: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        s = jnp.full_like(y0, 0.5)
-        for _ in range(2):  # Newton's method, on what is nearly a parabola
-            slope = c1 + s * (2 * c2 + s * (3 * c3 + s * 4 * c4))
-            s -= slope / (2 * c2 + s * (6 * c3 + s * 12 * c4))
-            s = jax.lax.stop_gradient(jnp.where(s > 0, jnp.where(s < 1, s, 1.0), 0.0))
-        return higher(old, y0 + s * (c1 + s * (c2 + s * (c3 + s * c4))), s, turns)
-
-    old = higher((watch.highest, watch.when), step.y, 1.0, True)
-    return jax.lax.cond(eqxi.unvmap_any(turns.any()), with_summit, lambda old: old, old)
+    probe: Vector  # of the power iteration that follows the fastest rate
+    established: Bool[Array, " n"]  # infected compartments that are past their first rise
 
 
-def first_watch(y0: Vector) -> Watch:
-    return Watch(first_probe(len(y0)), y0, jnp.zeros_like(y0))
+class Trial(NamedTuple):
+    step: Step
+    error: Number  # the step is good if this is below one
+    stiff: Flag  # whether it called for the implicit method
+    memory: Memory
 
 
 class Stepper(eqx.Module):
-    """Tsit5 or Rodas5P, chosen afresh at every step.
+    """Tsit5, or Rodas5P on those steps where stiffness makes it pay.
 
-    Below its `floor`, a component's error counts as absolute. Components past the first `watched`
-    are integrals that nothing depends on.
+    Error is relative in each component, down to a floor below which it counts as absolute. An
+    infection that falls to one case in 1e30 must return on time, so infected compartments have
+    almost no floor. Only while one first rises from zero is it judged against the largest, as a
+    power of time has no relative accuracy to keep.
+
+    Attributes:
+        layout: of the compartments. Further components are integrals that nothing depends on.
+        implicit: whether the program holds Rodas5P. Without it stiff steps are stable but short,
+            and the caller, who counts them, can start again with it.
     """
 
-    rtol: Float[Array, ""]
-    floor: Vector
-    longest: Time
-    watched: int = eqx.field(static=True)
+    rtol: Number
+    smallest: Number  # of the initial values above zero
+    span: Time
+    infected: Bool[Array, " n"]
+    layout: Layout = eqx.field(static=True)
+    implicit: bool = eqx.field(static=True)
 
-    def advance(
-        self, field: Field, t: Time, h: Time, y: Vector, watch: Watch, unroll: bool = False
-    ) -> tuple[Step, Watch]:
+    @classmethod
+    def of(cls, model: Model, size: int, rtol: ArrayLike, span: Time, implicit: bool) -> "Stepper":
+        layout = state_layout(model)
+        start = jnp.abs(layout.flatten(model.initial_state()))
+        smallest = jnp.where(start > 0, start, jnp.inf).min()
+        smallest = jnp.where(jnp.isfinite(smallest), smallest, 1.0)
+        marks = {name: name in (model.infected or layout.names) for name in layout.names}
+        infected = jnp.pad(layout.flatten(marks) > 0, (0, size - layout.size))
+        rtol = jnp.maximum(rtol, 30 * jnp.finfo(float).eps)
+        return cls(*lax.stop_gradient((rtol, smallest, span)), infected, layout, implicit)
+
+    def memory(self, y0: Vector) -> Memory:
+        return Memory(first_probe(len(y0)), self.infected & (y0 != 0))
+
+    def off_zero(self, y: Vector) -> Vector:
+        """Where to take derivatives: a rate such as sqrt(R) has none while R is empty."""
+        return y + jnp.where(y == 0, float(jnp.finfo(y.dtype).eps) * self.smallest, 0.0)
+
+    def attempt(
+        self,
+        field: Field,
+        t: Time,
+        h: Time,
+        y: Vector,
+        memory: Memory,
+        room: Time,
+        unroll: bool = False,
+    ) -> Trial:
+        """`room` is how long a step could be if it were accurate."""
         field = jax.jit(field, inline=True)  # traced once, however often the methods call it
-        stiff, probe = is_stiff(field, t, h, y, watch.probe, self.watched, self.rtol, self.longest)
-        step = take_step(field, t, h, y, stiff, unroll)
-        return step, Watch(probe, *_raised(watch, t, h, y, step))
+        rate, probe = fastest_rate(field, inside(t, h, 0.0), y, memory.probe, self.layout.size)
+        stiff = self._implicit_pays(h * rate, room * rate)
+        like = Step(y, y, jnp.zeros((3, len(y))))
+        step = self.by_stiffness(stiff, lambda method: method(field, t, h, y, unroll), like)
+
+        before, after, estimate, h = lax.stop_gradient((jnp.abs(y), jnp.abs(step.y), step.error, h))
+        size = jnp.maximum(before, after)
+        floor = self._floor(size, memory.established)
+        # Across a jump that is not known, no step has relative accuracy in a tiny compartment.
+        floor = jnp.where(h < 1e3 * jnp.finfo(float).eps * self.span, self._usual_floor, floor)
+        errors = jnp.abs(estimate) / (self.rtol * (size + floor))
+        error = jnp.where(jnp.isfinite(errors), errors, jnp.inf).max()
+        # A mode at rest shows no error, yet its instability would corrupt derivatives.
+        unstable = jnp.where(stiff & self.implicit, 0.0, (h * rate / _STABILITY_LIMIT) ** 5)
+        established = memory.established | (self.infected & (after < before) & (before > floor))
+        return Trial(step, jnp.maximum(error, unstable), stiff, Memory(probe, established))
+
+    def by_stiffness(
+        self, stiff: Flag, attempt: Callable[[Method], Result], like: Result
+    ) -> Result:
+        """`attempt` with the method that suits the step; its result is shaped `like` the last.
+
+        Under `vmap` a plain `cond` would run both methods for every member; this runs the
+        implicit one only while some member needs it.
+        """
+        if not self.implicit:
+            return attempt(explicit_step)
+
+        def implicit(fast: Result) -> Result:
+            found = attempt(self._implicit_step)
+            return jax.tree.map(lambda a, b: jnp.where(stiff, a, b), found, fast)
+
+        def skipped() -> Result:
+            return jax.tree.map(jnp.zeros_like, like)
+
+        fast = lax.cond(eqxi.unvmap_all(stiff), skipped, lambda: attempt(explicit_step))
+        return lax.cond(eqxi.unvmap_any(stiff), implicit, lambda fast: fast, fast)
+
+    def _implicit_step(
+        self, field: Field, t: Time, h: Time, y: Vector, unroll: bool = False
+    ) -> Step:
+        if len(y) <= LARGEST_DENSE:
+            return rosenbrock_step(field, t, h, y, unroll)
+        floor = self._floor(lax.stop_gradient(jnp.abs(y)), False)
+        solver = functools.partial(krylov_solver, self.layout, floor, self.rtol)
+        return rosenbrock_step(field, t, h, y, False, solver)
+
+    def _implicit_pays(self, step: Number, room: Number) -> Flag:
+        """Both arguments are times, as multiples of the fastest mode's."""
+        at_limit = step > 0.8 * _STABILITY_LIMIT
+        if len(self.infected) > LARGEST_DENSE:
+            return at_limit & (room > _KRYLOV_ROOM)
+        # Following the fastest mode takes a step of about 4 rtol^(1/5). Far beyond that the mode is
+        # only being endured, which holds an explicit method back well before it is unstable.
+        # A larger system puts up with more of that, as its implicit steps cost so much more.
+        endured = 25 * max(1, len(self.infected) // 24) * self.rtol**0.2
+        return ((step > endured) & (room > 4 * endured)) | (at_limit & (room > _STABILITY_LIMIT))
+
+    @property
+    def _usual_floor(self) -> Number:
+        return _USUAL_FLOOR * self.smallest
+
+    def _floor(self, size: Vector, established: ArrayLike) -> Vector:
+        deep = float(jnp.finfo(float).tiny) ** (1 / 3) * jnp.minimum(self.smallest, 1.0)
+        largest = jnp.where(self.infected, size, 0.0).max()
+        rising = jnp.clip(_RISING_FLOOR * largest, deep, self._usual_floor)
+        return jnp.where(established, deep, jnp.where(self.infected, rising, self._usual_floor))
+
+
+def next_length(error: Number, h: Time, proposed: Time) -> Time:
+    """After a step of length `h`, which may have been cut short of the length `proposed`."""
+    # In single precision, which has a vector logarithm.
+    factor = 0.9 * jnp.exp(-0.2 * jnp.log(error.astype(jnp.float32))).astype(float)
+    longer = jnp.maximum(h * jnp.clip(factor, 1.0, 10.0), proposed)
+    return lax.stop_gradient(jnp.where(error < 1, longer, h * jnp.clip(factor, 0.1, 0.9)))

@@ -1,14 +1,14 @@
-"""One step of an ODE: explicit where that is stable, linearly implicit where it is not."""
+"""One step of an ODE, explicit or linearly implicit, and the rate that decides between them."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi.integrate import tableaus
 from jaxepi.integrate.linear import inverse, matmul, solve_with
@@ -25,7 +25,8 @@ class Step(NamedTuple):
 
 
 Method = Callable[..., Step]
-Result = TypeVar("Result")
+Solve = Callable[[Vector], Vector]
+Solver = Callable[[Callable[[Vector], Vector], Vector, Time], Solve]
 
 
 def inside(t: Time, h: Time, fraction: ArrayLike) -> Time:
@@ -52,7 +53,7 @@ def _row(table: np.ndarray, i: Array | int) -> Any:
 def _combine(weights: Any, stages: Stages) -> Any:
     if isinstance(stages, list):
         return sum(float(w) * stage for w, stage in zip(weights, stages, strict=False) if w)
-    return (jnp.asarray(weights, float)[:, None] * stages).sum(0)
+    return matmul(jnp.asarray(weights, float)[None], stages)[0]
 
 
 def _stages(stage: Callable[[Any, Stages], Vector], count: int, n: int, unroll: bool) -> Stages:
@@ -79,7 +80,7 @@ def _point(y: Vector, weights: Any, stages: Stages) -> Vector:
     point = y + _combine(weights, stages)
     if isinstance(stages, list):
         return point
-    # A step that is about to be rejected must not overflow: inf * 0 would spoil gradients.
+    # A step that is about to be rejected must not overflow: inf * 0 would corrupt gradients.
     largest = float(jnp.finfo(y.dtype).max) ** 0.4
     return jnp.where(jnp.abs(point) > largest, largest, point)
 
@@ -99,22 +100,30 @@ def explicit_step(field: Field, t: Time, h: Time, y: Vector, unroll: bool = Fals
     )
 
 
-def rosenbrock_step(field: Field, t: Time, h: Time, y: Vector, unroll: bool = False) -> Step:
-    """Rodas5P, with the Jacobian from autodiff. It needs no Newton iteration."""
-    start = jnp.append(y, inside(t, h, 0.0))
-    derivatives = jax.jacfwd(lambda point: field(point[-1], point[:-1]))(start)
-    # An infinite slope, as of sqrt at zero, is left to the error estimate.
-    derivatives = jnp.where(jnp.isfinite(derivatives), derivatives, 0.0)
-    jacobian, drift = derivatives[:, :-1], derivatives[:, -1]
-    matrix = jnp.eye(len(y)) / tableaus.RODAS_GAMMA - h * jacobian
-    inverted = inverse(matrix)
+def dense_solver(field: Callable[[Vector], Vector], y: Vector, h: Time) -> Solve:
+    """Solves (I / gamma - h J) x = b by the inverse, with the Jacobian J from autodiff."""
+    matrix = jnp.eye(len(y)) / tableaus.RODAS_GAMMA - h * finite(jax.jacfwd(field)(y))
+    return functools.partial(solve_with, matrix, inverse(matrix))
+
+
+def finite(slopes: Array) -> Array:
+    """An infinite slope, as of sqrt at zero, is left to the error estimate."""
+    return jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+
+
+def rosenbrock_step(
+    field: Field, t: Time, h: Time, y: Vector, unroll: bool = False, solver: Solver = dense_solver
+) -> Step:
+    """Rodas5P. It needs one linear solve a stage, and no Newton iteration."""
+    start = inside(t, h, 0.0)
+    drift = finite(jax.jvp(lambda t: field(t, y), (start,), (jnp.ones_like(start),))[1])
+    solve = solver(lambda y: field(start, y), y, h)
 
     def stage(i: Array | int, stages: Stages) -> Vector:
         point = _point(y, _row(tableaus.RODAS_A, i), stages)
         slope = field(inside(t, h, _row(tableaus.RODAS_TIMES, i)), point)
         right = h * (slope + h * _row(tableaus.RODAS_DRIFT, i) * drift)
-        right += _combine(_row(tableaus.RODAS_C, i), stages)
-        return solve_with(matrix, inverted, right)
+        return solve(right + _combine(_row(tableaus.RODAS_C, i), stages))
 
     stages = _stages(stage, 8, len(y), unroll)
     return Step(
@@ -126,7 +135,8 @@ def rosenbrock_step(field: Field, t: Time, h: Time, y: Vector, unroll: bool = Fa
 
 def first_probe(size: int) -> Vector:
     """A fixed vector with no symmetry that a model could share."""
-    return jnp.asarray(np.cos(1.0 + 2.4 * np.arange(size)), float)
+    turns = 0.3 + 0.618034 * jnp.arange(size, dtype=float)
+    return 2 * (turns - jnp.floor(turns)) - 1
 
 
 def fastest_rate(
@@ -135,10 +145,10 @@ def fastest_rate(
     """An estimate of the Jacobian's spectral radius, and the next probe.
 
     Power iteration, carried from step to step, follows the fastest rate among the first `watched`
-    components. It also sees modes that are at rest, which would spoil gradients but not states.
+    components. It also sees modes that are at rest, which would corrupt gradients but not states.
     Two products make a round, as eigenvalues of host-vector models come in pairs of either sign.
     """
-    mask = np.arange(len(y)) < watched
+    mask = jnp.arange(len(y)) < watched
     probe = jnp.where(mask, probe + 1e-6 * first_probe(len(y)), 0.0)
 
     def multiply(_: Array, v: Vector) -> Vector:
@@ -149,53 +159,3 @@ def fastest_rate(
     rate_squared = jnp.abs(image).max()
     probe = image * (1 / jnp.where(rate_squared > 0, rate_squared, 1.0))
     return jnp.sqrt(rate_squared), probe
-
-
-def by_stiffness(
-    stiff: Bool[Array, ""], attempt: Callable[[Method], Result], like: Result
-) -> Result:
-    """`attempt` with the method that suits the step; its result is shaped `like` the last.
-
-    Under `vmap` a plain `cond` would run both methods for every member; this runs the implicit one
-    only while some member needs it.
-    """
-
-    def explicit() -> Result:
-        return attempt(explicit_step)
-
-    def skipped() -> Result:
-        return jax.tree.map(jnp.zeros_like, like)
-
-    def implicit(fast: Result) -> Result:
-        return jax.tree.map(lambda a, b: jnp.where(stiff, a, b), attempt(rosenbrock_step), fast)
-
-    fast = lax.cond(eqxi.unvmap_all(stiff), skipped, explicit)
-    return lax.cond(eqxi.unvmap_any(stiff), implicit, lambda fast: fast, fast)
-
-
-def is_stiff(
-    field: Field,
-    t: Time,
-    h: Time,
-    y: Vector,
-    probe: Vector,
-    watched: int,
-    rtol: Float[Array, ""],
-    longest: Time,
-) -> tuple[Bool[Array, ""], Vector]:
-    """Whether a step calls for the implicit method, and the next probe."""
-    rate, probe = fastest_rate(field, inside(t, h, 0.0), y, probe, watched)
-    # Following the fastest mode takes h * rate of about 4 rtol^(1/5). Far beyond that the mode is
-    # only being endured, which holds an explicit method back well before it is unstable, at 3.5.
-    # A large system puts up with more of that, as its implicit steps cost so much more.
-    endured = 25 * max(1, len(y) // 24) * rtol**0.2
-    # An implicit step costs several explicit ones, so it needs room to be several times as long.
-    pays = (h * rate > endured) & (longest * rate > 4 * endured)
-    return pays | (h * rate > 3), probe
-
-
-def take_step(
-    field: Field, t: Time, h: Time, y: Vector, stiff: Bool[Array, ""], unroll: bool = False
-) -> Step:
-    like = Step(y, y, jnp.zeros((3, len(y))))
-    return by_stiffness(stiff, lambda method: method(field, t, h, y, unroll), like)

@@ -1,6 +1,7 @@
 """The class behind every model, whether it comes from a file or from Python."""
 
 import dataclasses
+import functools
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeVar
@@ -17,6 +18,7 @@ from jaxepi.model.layout import Layout, Values
 from jaxepi.model.spec import Control, Strategy
 from jaxepi.model.strata import Axes, find_element, shape_of
 from jaxepi.model.suggest import suggest
+from jaxepi.model.switches import Dissection
 
 Flow = tuple[str | None, str | None, ArrayLike]
 Transfer = tuple[str | None, str | None, Any, Any]
@@ -199,7 +201,10 @@ class Model(eqx.Module):
         return 0.0
 
     def jumps(self) -> Sequence[Scalar]:
-        """Times at which a rate or cost jumps or bends. Solvers step exactly onto them."""
+        """Times at which a rate or cost jumps or bends. Solvers step exactly onto them.
+
+        A plain comparison such as `t > self.day` is found without being listed here.
+        """
         return ()
 
     def replace(self, values: Mapping[str, ArrayLike] | None = None, /, **named: ArrayLike) -> Self:
@@ -263,3 +268,16 @@ def rates(model: Model, t: Scalar, x: Values, u: Values) -> Values:
     return {
         name: jnp.broadcast_to(jnp.asarray(change[name], float), jnp.shape(x[name])) for name in x
     }
+
+
+def evaluate_all(model: Model, t: Scalar, x: Values, u: Values) -> list[Any]:
+    """Everything that is evaluated along a run: rates, the running cost and constraints."""
+    sides = [side for rule in model.constraints.values() for side in (rule.left, rule.right)]
+    constrained = [side(model, t, x, u) for side in sides if callable(side)]
+    return [rates(model, t, x, u), model.running_cost(t, x, u), constrained]
+
+
+def switching_times(model: Model) -> Float[Array, " switches"]:
+    """The times at which the model's code compares time with a number."""
+    along_a_run = functools.partial(evaluate_all, model)
+    return Dissection(along_a_run, model.initial_state(), model.held).switching_times()

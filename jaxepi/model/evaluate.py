@@ -9,8 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jaxepi.model.expression import Apply, Expression, Name, Number, Time, names_in, walk
+from jaxepi.model.expression import Apply, Expression, Name, Number, Time, names_in
 from jaxepi.model.spec import Named
+
+# Up to this many terms, a product and a sum, which fuse with their neighbours, beat a call to dot.
+_LARGEST_FUSED_PRODUCT = 2048
 
 
 def _folded(binary: Callable[[Any, Any], Any]) -> Callable[..., Any]:
@@ -36,7 +39,10 @@ def _whole(places: Iterable[float]) -> tuple[int, ...]:
 
 
 def _matrix_product(matrix: Array, x: Array, place: float) -> Array:
-    # At these sizes a product and a sum, which fuse with their neighbours, beat a call to dot.
+    if len(matrix) * x.size > _LARGEST_FUSED_PRODUCT:
+        if place == x.ndim - 1:
+            return jnp.tensordot(x, matrix, (-1, 1))
+        return jnp.moveaxis(jnp.tensordot(matrix, x, (1, int(place))), 0, int(place))
     along = jnp.moveaxis(x, int(place), -1)
     return jnp.moveaxis((matrix * along[..., None, :]).sum(-1), -1, int(place))
 
@@ -111,27 +117,3 @@ def dependencies(
         found |= new
         pending += [definitions[name] for name in new if name in definitions]
     return found
-
-
-def jump_times(
-    expressions: Iterable[Expression], definitions: Named, parameters: Mapping[str, ArrayLike]
-) -> list[Array]:
-    """The times at which the step and table functions in these expressions switch."""
-    at_zero, at_one = (Scope(definitions, t, parameters) for t in (0.0, 1.0))
-    switches: dict[tuple[Expression, Expression], None] = {}
-    for node in (node for expression in expressions for node in walk(expression)):
-        match node:
-            case Apply("step", (clock,)):
-                levels: tuple[Expression, ...] = (Number(0.0),)
-            case Apply("piecewise", (clock, _, *changes)) | Apply("interpolate", (clock, *changes)):
-                levels = tuple(changes[::2])
-            case _:
-                continue
-        switches |= {(clock, level): None for level in levels}
-    times = []
-    for clock, level in switches:
-        start = at_zero(clock)
-        slope = at_one(clock) - start  # the reader has checked that the clock is affine in time
-        time = (at_zero(level) - start) / jnp.where(slope == 0, 1.0, slope)
-        times.append(jnp.where(slope == 0, jnp.inf, time))
-    return times

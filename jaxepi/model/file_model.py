@@ -1,20 +1,32 @@
 """A model whose equations come from a file."""
 
 import dataclasses
+import functools
 import os
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxepi.model.base import Flow, Model, Scalar, Transfer, as_float, as_leaves, with_fields
+from jaxepi.model.base import (
+    Flow,
+    Model,
+    Scalar,
+    Transfer,
+    as_float,
+    as_leaves,
+    switching_times,
+    with_fields,
+)
 from jaxepi.model.constraint import Constraint, Kind
-from jaxepi.model.evaluate import Scope, dependencies, jump_times
+from jaxepi.model.evaluate import Scope, dependencies
 from jaxepi.model.expression import Expression, Time, walk
 from jaxepi.model.layout import Values
+from jaxepi.model.literals import bare_structure, literal_name
 from jaxepi.model.reader import read_spec
 from jaxepi.model.spec import Control, Spec, Strategy, Structure
 from jaxepi.model.strata import Axes
@@ -25,6 +37,15 @@ class Origin:
     """The files that a model was read from. All compare equal, so as to share compiled code."""
 
     sources: tuple[tuple[str, str], ...] = dataclasses.field(compare=False, repr=False)
+
+
+_NO_ORIGIN = Origin(())
+
+
+@functools.lru_cache(maxsize=256)
+def _on_device(numbers: tuple[float, ...]) -> tuple[Array, ...]:
+    with jax.ensure_compile_time_eval():
+        return tuple(map(as_float, numbers))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +62,8 @@ class _Side:
 class FileModel(Model):
     structure: Structure = eqx.field(static=True)
     values: Values
-    origin: Origin = eqx.field(static=True, default=Origin(()))
+    origin: Origin = eqx.field(static=True, default=_NO_ORIGIN)
+    literals: tuple[Array, ...] = eqx.field(default=(), repr=False)  # only once it is `bare`
 
     @property
     def name(self) -> str:
@@ -80,7 +102,7 @@ class FileModel(Model):
         definitions = dict(self.structure.definitions)
 
         def side(expression: Expression) -> _Side:
-            used = dependencies(definitions, expression, known=self.values)
+            used = dependencies(definitions, expression, known=self._constants())
             trees = [expression, *(definitions[name] for name in used if name in definitions)]
             timed = any(isinstance(node, Time) for tree in trees for node in walk(tree))
             return _Side(expression, used <= set(definitions) and not timed)
@@ -99,7 +121,10 @@ class FileModel(Model):
         return dict(self.structure.axes)
 
     def scope(self, t: Scalar, x: Values, u: Values) -> Scope:
-        return Scope(self.structure.definitions, t, {**self.values, **x, **u})
+        return Scope(self.structure.definitions, t, {**self._constants(), **x, **u})
+
+    def _constants(self) -> Values:
+        return {**self.values, **{literal_name(k): v for k, v in enumerate(self.literals)}}
 
     def initial_state(self) -> Values:
         if not self.structure.derived_initial:
@@ -142,7 +167,7 @@ class FileModel(Model):
         return 0.0 if cost is None else self.scope(t, x, {})(cost)
 
     def jumps(self) -> Sequence[Scalar]:
-        return jump_times(self.expressions(), self.structure.definitions, self.values)
+        return list(switching_times(self))
 
     def expressions(self) -> list[Expression]:
         """Everything that is evaluated along a trajectory."""
@@ -151,6 +176,12 @@ class FileModel(Model):
         found += [value for _, value in structure.equations + structure.definitions]
         found += [side for _, c in structure.constraints for side in (c.left, c.right)]
         return found + ([structure.running] if structure.running is not None else [])
+
+    def bare(self) -> "FileModel":
+        """The same equations and values, in a form that edited numbers do not change."""
+        structure, numbers = bare_structure(self.structure)
+        fields = {"structure": structure, "literals": _on_device(numbers), "origin": _NO_ORIGIN}
+        return self if self.literals else with_fields(self, fields)
 
     def _with_parameter(self, name: str, value: Array) -> Self:
         return with_fields(self, {"values": OrderedDict(self.values, **{name: value})})

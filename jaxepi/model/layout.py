@@ -3,6 +3,7 @@
 import math
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,12 +45,15 @@ class Layout:
         chosen = np.array([name in names for name in self.names], bool)
         return np.repeat(chosen, [math.prod(shape) for shape in self.shapes])
 
-    def flatten(self, values: Mapping[str, ArrayLike]) -> Float[Array, " size"]:
-        parts = [
-            jnp.broadcast_to(jnp.asarray(values[name], float), shape).reshape(-1)
+    def pieces(self, values: Mapping[str, ArrayLike], xp: Any = jnp) -> list[Array]:
+        return [
+            xp.broadcast_to(xp.asarray(values[name], float), shape).reshape(-1)
             for name, shape in zip(self.names, self.shapes, strict=True)
         ]
-        return jnp.concatenate(parts) if parts else jnp.zeros(0)
+
+    def flatten(self, values: Mapping[str, ArrayLike], xp: Any = jnp) -> Float[Array, " size"]:
+        """With `xp=numpy`, on the host."""
+        return xp.concatenate(self.pieces(values, xp)) if self.names else xp.zeros(0)
 
     def unflatten(self, flat: Float[Array, "*batch size"]) -> Values:
         values, start = {}, 0

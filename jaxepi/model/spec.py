@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from jaxepi.model.expression import Expression
@@ -79,7 +80,7 @@ class Claims:
 
 @dataclass(frozen=True)
 class Structure:
-    """All that shapes compiled code. Files that differ only in values share one compilation."""
+    """All of a model file but its values."""
 
     name: str
     title: str
@@ -98,9 +99,17 @@ class Structure:
     constraints: tuple[tuple[str, ConstraintSpec], ...]
     uncertainty: tuple[tuple[str, Distribution], ...]
     assumed: frozenset[str]  # names (and "horizon") whose values the file marks as assumed
-    claims: Claims = field(default=Claims(), hash=False)  # every compiled call hashes the rest
+    claims: Claims = Claims()
     strata: Axes = ()
     axes: NamedAxes = ()  # of each name that is an array
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """Kept, as every compiled call asks for it."""
+        return hash((self.name, self.flows, self.equations, self.definitions, self.running))
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import cast
 import numpy as np
 
 from jaxepi.errors import SolveError
+from jaxepi.integrate.diagnose import unwarned
 from jaxepi.integrate.policy import Policy, padded
 from jaxepi.integrate.simulate import simulate
 from jaxepi.integrate.trajectory import Trajectory
@@ -14,6 +15,7 @@ from jaxepi.model.validate import end_time
 _POINTS = 2001
 
 
+@unwarned()  # whoever found the policy has warned
 def controlled_run(model: Model, policy: Policy) -> tuple[Trajectory, str | None]:
     """The trajectory under a policy as far as it goes, and why it failed if it did."""
     times = np.linspace(0.0, np.asarray(policy.t)[-1], _POINTS)

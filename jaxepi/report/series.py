@@ -39,18 +39,3 @@ def at_knots(controls: Series, interpolation: str) -> dict[str, np.ndarray]:
 def series_table(t: ArrayLike, series: Series, axes: NamedAxes = ()) -> Table:
     named = columns(series, axes)
     return Table(["t", *named], np.column_stack([np.asarray(t), *named.values()]).tolist())
-
-
-def negative_compartments(t: ArrayLike, states: Series, axes: NamedAxes = ()) -> list[str]:
-    """A sentence for each compartment that falls below zero by more than solver error."""
-    finite = {name: np.where(np.isfinite(x), x, 0.0) for name, x in columns(states, axes).items()}
-    rounding = 1e-12 * max(np.abs(x).max() for x in finite.values())
-    messages = []
-    for name, x in finite.items():
-        below = x < -(1e-6 * np.abs(x).max() + rounding)
-        if below.any():
-            messages.append(
-                f"{name} is negative at t = {np.asarray(t)[below.argmax()]:.6g} and falls to "
-                f"{x.min():.3g}: look for an outflow that goes on when it is empty."
-            )
-    return messages

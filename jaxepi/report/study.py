@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 from jaxepi.control.optimize import optimize, prepare
 from jaxepi.decision.economics import comparison_of
 from jaxepi.errors import ModelError, SolveError
+from jaxepi.integrate.diagnose import negative_compartments, unwarned
 from jaxepi.model.base import Model
 from jaxepi.model.file_model import from_spec
 from jaxepi.model.spec import Spec
@@ -14,7 +15,6 @@ from jaxepi.report.curves import uncontrolled_run
 from jaxepi.report.optimization import Optimization
 from jaxepi.report.policy_tables import HoldingCost
 from jaxepi.report.questions import Questions
-from jaxepi.report.series import negative_compartments
 
 # pandas, xarray and SciPy are slow to import, so only the questions that need them load them.
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+@unwarned()  # it says in which strategy
 def study(
     spec: Spec,
     strategies: Iterable[str],

@@ -12,7 +12,7 @@ import numpy as np
 from jaxepi.analysis.reproduction import reproduction_number
 from jaxepi.control.hamiltonian import costate_equations
 from jaxepi.control.optimize import optimize
-from jaxepi.control.problem import find_strategy
+from jaxepi.control.strategy import find_strategy
 from jaxepi.control.textbook import TextbookSweep
 from jaxepi.integrate.policy import Policy
 from jaxepi.integrate.status import Code

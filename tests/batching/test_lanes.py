@@ -8,7 +8,8 @@ import pytest
 from jax import lax
 
 from jaxepi.batching.jacobian import jacobian
-from jaxepi.batching.vmap import blockwise, unless_differentiated, unless_sure
+from jaxepi.batching.vmap import blockwise, unless_sure
+from jaxepi.compiling.variants import specialised
 
 MATRIX = np.random.default_rng(1).normal(size=(5, 5))
 
@@ -89,12 +90,13 @@ def test_derivatives_and_a_second_vmap_pass_through(closure):
     np.testing.assert_allclose(slopes[1], np.sin(xs).sum(), rtol=1e-14)
 
 
-def test_the_second_way_serves_only_for_derivatives():
+def test_each_variant_serves_only_its_own_transformation():
     def either(x):
-        return unless_differentiated(lambda x: x * 2, lambda x: x * 3, x)
+        return specialised(lambda x: x * 2, x, forward=lambda x: x * 3, reverse=lambda x: x * 4)
 
     assert jax.jit(either)(1.0) == 2
-    assert jax.grad(jax.jit(either))(1.0) == 3
+    np.testing.assert_array_equal(jax.grad(lambda x: jax.jit(either)(x).sum())(np.ones(9)), 4)
+    assert jax.jacfwd(jax.jit(either))(1.0) == 3
 
 
 def test_a_jacobian_in_lanes():

@@ -30,7 +30,6 @@ def enable(tmp_path, monkeypatch, capsys):
     """Gives the folder that JAX is told to use, and what was said."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
-    monkeypatch.setattr(cache.entries, "folder", None)
 
     def enable(chosen, **variables):
         monkeypatch.setattr(os, "environ", {VARIABLE: chosen} | variables)

@@ -113,7 +113,11 @@ def test_gradient_of_a_stiff_model_matches_finite_differences(adjoint):
     def cost(gamma, adjoint=None):
         return jaxepi.simulate(model.replace(gamma=gamma), adjoint=adjoint).cost
 
-    slope = (jax.jacfwd if adjoint else jax.grad)(cost)(0.07, adjoint)
+    if adjoint:
+        slope = jax.jacfwd(cost)(0.07, adjoint)
+    else:  # in every value, as a gradient in a few is taken forwards
+        slope = jax.grad(lambda m: jaxepi.simulate(m).cost)(model.replace(gamma=0.07))
+        slope = slope.parameters["gamma"]
     assert slope == pytest.approx(float(cost(0.07 + 1e-6) - cost(0.07 - 1e-6)) / 2e-6, rel=1e-6)
 
 

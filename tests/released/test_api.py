@@ -16,6 +16,9 @@ def test_no_name_comes_or_goes_unnoticed():
 
 def test_signatures():
     found = {name: public.signature(attrgetter(name)(jaxepi)) for name in API["signatures"]}
+    for name, added in API["added"]["signatures"].items():
+        assert found[name].endswith(f", {added})")
+        found[name] = found[name].replace(f", {added})", ")")
     assert found == {name: " ".join(text.split()) for name, text in API["signatures"].items()}
 
 
@@ -31,7 +34,11 @@ def test_members(name):
 
 
 def test_commands_and_flags():
-    assert public.flags() == {name: text.split() for name, text in API["commands"].items()}
+    found = public.flags()
+    for name, added in API["added"]["commands"].items():
+        for flag in added.split():
+            found[name].remove(flag)
+    assert found == {name: text.split() for name, text in API["commands"].items()}
 
 
 @pytest.mark.parametrize("ending", [[], ["strategies", "new"]])

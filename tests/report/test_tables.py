@@ -2,8 +2,9 @@ import math
 
 import numpy as np
 
+from jaxepi.integrate.diagnose import negative_compartments
 from jaxepi.report.file_names import safe_stems
-from jaxepi.report.series import negative_compartments, series_table
+from jaxepi.report.series import series_table
 from jaxepi.report.strict_json import to_json
 from jaxepi.report.tables import Table
 

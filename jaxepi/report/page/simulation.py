@@ -5,13 +5,13 @@ from typing import cast
 import numpy as np
 
 from jaxepi.errors import SolveError
+from jaxepi.integrate.diagnose import negative_compartments, unwarned
 from jaxepi.integrate.simulate import simulate
 from jaxepi.integrate.trajectory import Trajectory
 from jaxepi.report.inputs import assignments
 from jaxepi.report.page.markup import figure, note, table
 from jaxepi.report.page.section import Context, Part
 from jaxepi.report.plots import plot_states
-from jaxepi.report.series import negative_compartments
 from jaxepi.report.simulation import Simulation
 
 _TIMES = 2001  # as in the analysis, so that they share a compilation
@@ -20,7 +20,8 @@ _TIMES = 2001  # as in the analysis, so that they share a compilation
 def build(context: Context) -> Part:
     spec, failures = context.spec, []
     try:
-        path = simulate(context.model, times=np.linspace(0, context.until, _TIMES))
+        with unwarned():  # the page shows it
+            path = simulate(context.model, times=np.linspace(0, context.until, _TIMES))
     except SolveError as error:
         path, failures = cast(Trajectory, error.result), [str(error)]
     report = Simulation(spec, path)

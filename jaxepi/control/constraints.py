@@ -26,7 +26,7 @@ def sides(model: Model, rule: Constraint, t: Time, x: Values, u: Values) -> tupl
     return value(rule.left), value(rule.right)
 
 
-class Rules(NamedTuple):
+class Constraints(NamedTuple):
     """The size that each constraint's excess is measured against, by kind and name."""
 
     path: Values
@@ -34,7 +34,7 @@ class Rules(NamedTuple):
     final: Values
 
     @classmethod
-    def of(cls, model: Model, horizon: Time, u: Values) -> "Rules":
+    def of(cls, model: Model, horizon: Time, u: Values) -> "Constraints":
         """A limit is its own scale. Failing that, the size of the sides at the start is."""
         scales: dict[str, Values] = {kind: OrderedDict() for kind in cls._fields}
         for name, rule in model.constraints.items():
@@ -49,8 +49,8 @@ class Rules(NamedTuple):
     def any(self) -> bool:
         return bool(self.path or self.total or self.final)
 
-    def size(self, kind: Kind) -> int:
-        return Layout.of(getattr(self, kind)).size
+    def size(self, *kinds: Kind) -> int:
+        return sum(scale.size for kind in kinds for scale in getattr(self, kind).values())
 
     def excess(
         self, kind: Kind, model: Model, horizon: Time, t: Time, x: Values, u: Values

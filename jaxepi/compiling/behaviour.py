@@ -1,0 +1,62 @@
+"""What a subclass of `Model` computes just now, as a key for compiled code."""
+
+from collections import OrderedDict
+from collections.abc import Hashable
+from contextlib import suppress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxepi.compiling.program import closes_over_tracers, identify, trace
+from jaxepi.compiling.snapshot import snapshot
+from jaxepi.errors import ModelError
+from jaxepi.model.base import Model, Scalar, evaluate_all
+
+_REMEMBERED = 64
+_known: OrderedDict[Hashable, tuple[Any, Hashable]] = OrderedDict()
+
+
+def behaviour(model: Model) -> Hashable | None:
+    """`None` if its code reads traced values that are not its own, and so must not be cached."""
+    before, found = _known.get(_form(model), (None, None))
+    if before is not None and before == snapshot(model):
+        return found
+    program = trace(_all_methods, model, jnp.zeros(()))
+    if closes_over_tracers(program):
+        return None
+    described = model.infected, model.horizon, model.controls, model.strategies, model.axes
+    kinds = [(name, rule.kind) for name, rule in model.constraints.items()]
+    found = identify(program), repr(kinds), _exact(described)
+    remember(model, found)
+    return found
+
+
+def remember(model: Model, found: Hashable) -> None:
+    """Call after tracing, which may itself have changed what the model's code can reach."""
+    _known[_form(model)] = snapshot(model), found
+    while len(_known) > _REMEMBERED:
+        _known.popitem(last=False)
+
+
+def _form(model: Model) -> Hashable:
+    leaves, tree = jax.tree.flatten(model)
+    return tree, tuple(getattr(leaf, "shape", None) for leaf in leaves)
+
+
+def _all_methods(model: Model, t: Scalar) -> Any:
+    x, u = model.initial_state(), model.held
+    flows = [(*map(_as_number, flow[:2]), flow[2]) for flow in model.flows(t, x, u)]
+    found = [x, model.jumps(), flows, evaluate_all(model, t, x, u), model.terminal_cost(t, x)]
+    with suppress(ModelError):  # only R0 needs these
+        found.append(model.new_infections(t, x, u))
+    return found
+
+
+def _as_number(name: str | None) -> int:
+    return hash(name) % 2**31
+
+
+def _exact(described: Any) -> str:
+    with jnp.printoptions(threshold=2**62, floatmode="unique"):
+        return repr(described)

@@ -1,0 +1,76 @@
+"""Bounds on the controls."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxepi.compiling.flow import xp
+from jaxepi.model.base import Model, control_layout
+
+Input = Float[Array, " m"]
+Inputs = Float[Array, "intervals m"]
+
+
+class Box(NamedTuple):
+    """A held control has equal bounds, so strategies share compiled code."""
+
+    lower: Input
+    upper: Input
+
+    @classmethod
+    def declared(cls, model: Model) -> "Box":
+        layout, controls = control_layout(model), model.controls
+        sides = ({name: c.bounds[side] for name, c in controls.items()} for side in (0, 1))
+        return cls(*(layout.flatten(side, np) for side in sides))
+
+    def holding(self, model: Model, free: Mapping[str, Array]) -> "Box":
+        """The box in which the `free` controls move while the others are held."""
+        layout = control_layout(model)
+        moves, held = layout.flatten(free) > 0, layout.flatten(model.held)
+        return Box(*(xp.where(moves, side, held) for side in self))
+
+    @property
+    def width(self) -> Input:
+        return self.upper - self.lower
+
+    @property
+    def unit(self) -> Input:
+        """The width, where one can divide by it."""
+        return xp.where(self.width > 0, self.width, 1.0)
+
+    def at(self, share: Array | np.ndarray | float) -> Array:
+        return self.lower * (1 - share) + self.upper * share
+
+    def clip(self, u: Array) -> Array:
+        return xp.minimum(xp.maximum(u, self.lower), self.upper)
+
+    def interior(self, u: Array) -> Array:
+        """Where to take derivatives: a hair inside, as a cost like sqrt(u) has none on a bound."""
+        margin = 100 * np.finfo(u.dtype).eps * self.width
+        return Box(self.lower + margin, self.upper - margin).clip(u)
+
+
+class SteepBounds(NamedTuple):
+    """The bounds at which the Hamiltonian's slope is infinite, as that of sqrt(u) is at zero.
+
+    A local model of it there is good for no distance at all, so an iterate that lands on one
+    stays. As in an interior-point method, iterates start inside and go only part of the way.
+    """
+
+    lower: Bool[Array, " m"]
+    upper: Bool[Array, " m"]
+
+    def inside(self, box: Box, u: Array, share: float = 0.01) -> Array:
+        margin = share * box.width
+        return Box(box.lower + margin * self.lower, box.upper - margin * self.upper).clip(u)
+
+    def step_limits(self, box: Box, u: Array, fraction: float = 0.9, near: float = 1e-9) -> Box:
+        """The fraction-to-the-boundary rule. From very near, the bound itself may be reached."""
+
+        def limit(bound: Array, steep: Array) -> Array:
+            far = steep & (abs(bound - u) > near * box.width)
+            return xp.where(far, u + fraction * (bound - u), bound)
+
+        return Box(limit(box.lower, self.lower), limit(box.upper, self.upper))

@@ -1,0 +1,52 @@
+"""Controls, with what is known of their optimality."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxepi.compiling.flow import xp
+from jaxepi.control.box import Inputs
+from jaxepi.control.descent import History
+from jaxepi.control.lagrangian import Outcome
+from jaxepi.control.mesh import Mesh
+from jaxepi.control.multipliers import Multipliers
+from jaxepi.control.objective import Objective
+from jaxepi.integrate.stepper import Number
+
+
+class Candidate(NamedTuple):
+    mesh: Mesh
+    controls: Inputs
+    cost: Number
+    scale: Number  # what the errors are relative to
+    costates: Float[Array, "intervals+1 d"]
+    multipliers: Multipliers
+    history: History
+    residual: Number
+    mesh_error: Number
+    code: Int[Array, ""]
+
+
+class Advice(NamedTuple):
+    """Where a candidate falls short. Errors are relative to its scale."""
+
+    mesh_errors: Float[Array, " intervals"]  # what a finer mesh offers on each interval
+    step_error: Number  # what the steps' errors may have left in the cost
+    response: Inputs  # the controls that minimise the Hamiltonian
+
+
+def examine(
+    objective: Objective, mesh: Mesh, outcome: Outcome, least_scale: Number
+) -> tuple[Candidate, Advice]:
+    path, history, multipliers, excess = outcome
+    cost, gaps, step_error, costates = objective.augmented(multipliers).optimality(mesh, path)
+    cost = xp.where(xp.isfinite(path.merit), cost, np.inf)
+    scale, multipliers = xp.maximum(abs(cost), least_scale), excess.updated(multipliers)
+    residual = (gaps.on_mesh.sum() + excess.complementarity(mesh, multipliers)) / scale
+    mesh_errors = (gaps.off_mesh + excess.value_of_slack(mesh, multipliers)) / scale
+    errors = residual, mesh_errors.sum()
+    found = Candidate(
+        mesh, path.controls, cost, scale, costates, multipliers, history, *errors, path.code
+    )
+    return found, Advice(mesh_errors, step_error / scale, gaps.response)

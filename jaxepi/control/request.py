@@ -1,0 +1,86 @@
+"""From what the user asks for to a `Problem`, by a first look at the model."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxepi.compiling.flow import fetch
+from jaxepi.compiling.jit import compiled
+from jaxepi.control.box import Box, SteepBounds
+from jaxepi.control.constraints import Constraints
+from jaxepi.control.problem import Problem
+from jaxepi.integrate.policy import Policy
+from jaxepi.integrate.schedule import declared_jumps, dissect, schedule
+from jaxepi.integrate.stepper import LARGEST_DENSE, Flag, Number
+from jaxepi.integrate.steps import Vector, fastest_rate, first_probe
+from jaxepi.model.base import Model, control_layout
+
+# The fastest rate times the horizon, beyond which explicit steps are not worth a try.
+_STIFF, _STIFF_IF_LARGE = 3e3, 1e5
+
+
+class Request(NamedTuple):
+    """The inputs that can change without compiling again."""
+
+    model: Model
+    bounds: Box
+    free: dict[str, Bool[Array, ""]]
+    horizon: Number
+    tolerance: Number
+    guess: Policy | None
+    hold: Number | None
+
+    def box(self) -> Box:
+        return self.bounds.holding(self.model, self.free)
+
+    def constraints(self) -> Constraints:
+        middle = control_layout(self.model).unflatten(self.box().at(0.5))
+        return Constraints.of(self.model, self.horizon, middle)
+
+    def problem(self) -> Problem:
+        return self.surveyed()[0]
+
+    def surveyed(self) -> tuple[Problem, Flag]:
+        """The problem, and whether it looks stiff."""
+        *parts, stiff = fetch(_survey(self._replace(guess=None, hold=None)))
+        return Problem(self.model, self.horizon, *parts), stiff
+
+
+@compiled
+def _survey(request: Request) -> tuple:
+    model, horizon, box = request.model, request.horizon, request.box()
+    code, constraints = dissect(model), request.constraints()
+    times = schedule(code, declared_jumps(model), horizon, horizon)
+    smooth = SteepBounds(*jnp.zeros((2, len(box.lower)), bool))
+    problem = Problem(model, horizon, box, constraints, smooth, times)
+    z0 = problem.start()
+    state = z0 + 0.01 * jnp.abs(z0).max()
+    steep = _steep_bounds(problem, state) if code.outline.steep else smooth
+    return box, constraints, steep, times, _looks_stiff(problem, state)
+
+
+def _steep_bounds(problem: Problem, state: Vector) -> SteepBounds:
+    """A slope that goes on growing, a millionth of the range from a bound, is infinite there."""
+    box, costate = problem.box, 1 + first_probe(len(state)) / 2
+    offsets = np.finfo(state.dtype).eps ** np.array([0.8, 0.4])[:, None]
+
+    def slopes(t: Array) -> Array:
+        points = jnp.concatenate([box.at(offsets), box.at(1 - offsets)])
+        return jax.vmap(jax.grad(lambda u: problem.hamiltonian(t, state, u, costate)))(points)
+
+    size = jnp.abs(jax.vmap(slopes)(problem.horizon * np.array([0.07, 0.31, 0.61, 0.93])))
+    return SteepBounds(*(size[:, ::2] > 1.2 * size[:, 1::2]).any(0))
+
+
+def _looks_stiff(problem: Problem, state: Vector) -> Flag:
+    field, n = problem.field(problem.box.at(0.5)), problem.compartments
+
+    def iterate(_: Array, carry: tuple[Number, Vector]) -> tuple[Number, Vector]:
+        return fastest_rate(field, problem.horizon / 2, state, carry[1], n)
+
+    rate, _ = lax.fori_loop(0, 4, iterate, (jnp.zeros(()), first_probe(len(state))))
+    return rate * problem.horizon > (_STIFF if len(state) <= LARGEST_DENSE else _STIFF_IF_LARGE)

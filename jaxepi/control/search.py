@@ -1,0 +1,299 @@
+"""The loop around every method: several starts, then a mesh that refines until the cost settles."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxepi.compiling.flow import choose, cond, report, while_loop, xp
+from jaxepi.control.box import Inputs
+from jaxepi.control.descent import AbstractMethod, History, Incumbent, Stopping
+from jaxepi.control.evidence import Advice, Candidate, examine
+from jaxepi.control.lagrangian import AugmentedLagrangian, Descent, Outcome, Unconstrained
+from jaxepi.control.mesh import Mesh, Pieces, graded, pieces_for_cost, pieces_for_shape, split
+from jaxepi.control.multipliers import Multipliers
+from jaxepi.control.objective import Objective
+from jaxepi.control.problem import Problem
+from jaxepi.control.rollout import Index
+from jaxepi.integrate.status import Code
+from jaxepi.integrate.stepper import Flag, Number
+
+_UNCONSTRAINED = Unconstrained()
+
+
+class _Task(NamedTuple):
+    """What stays the same throughout."""
+
+    objective: Objective
+    starts: Float[Array, "starts intervals m"]
+    tolerance: Number
+    no_history: History
+    no_multipliers: Multipliers
+    first_intervals: Index
+
+
+class _State(NamedTuple):
+    best: Candidate
+    mesh: Mesh  # the mesh, controls and multipliers that the next round starts from
+    controls: Inputs
+    multipliers: Multipliers
+    least_scale: Number
+    strictness: Number  # tightens the descent while its result fails the test
+    precision: Number  # tightens the integration while its error matters to the cost
+    last_saving: Number
+    round: Index  # negative while starts are being compared
+    too_stiff: Flag
+    done: Flag
+
+
+@dataclass(frozen=True)
+class Multistart:
+    """Descend roughly from each start on the first mesh, and keep the one of least merit.
+
+    Attributes:
+        slack, violation: the multiples of the tolerances that are enough to compare starts.
+        prunes: whether a descent may end once it cannot beat the incumbent.
+        least_scale: an optimum of about zero is judged against this share of a start's cost.
+        nearly_feasible: the violation below which a start's multipliers are worth keeping.
+    """
+
+    slack: float = 10.0
+    violation: float = 30.0
+    prunes: bool = True
+    least_scale: float = 1e-3
+    nearly_feasible: float = 1e-2
+
+    def descent(self, search: "Search", task: _Task, state: _State) -> Descent:
+        incumbent = xp.where(self.prunes, state.best.cost, np.inf)
+        stop = Stopping(
+            self.slack * task.tolerance,
+            xp.asarray(_tiny()),
+            search.rtol(search.method.rough_rtol, task.tolerance),
+            xp.asarray(search.method.iterations_per_round // 2, np.int32),
+            Incumbent(incumbent, state.controls),
+        )
+        controls = task.starts[state.round + len(task.starts)]
+        violation = xp.asarray(self.violation, float)
+        return Descent(state.mesh, controls, task.no_multipliers, task.no_history, stop, violation)
+
+    def after(self, search: "Search", task: _Task, state: _State, outcome: Outcome) -> _State:
+        path, history, multipliers, excess = outcome
+        first = xp.maximum(self.least_scale * abs(history.costs[0]), _tiny())
+        state = state._replace(least_scale=xp.minimum(state.least_scale, first))
+        multipliers = search.eased(task, excess.updated(multipliers))
+        found = state._replace(
+            # The merit puts an infeasible start last.
+            best=state.best._replace(cost=path.merit, history=history),
+            controls=path.controls,
+            multipliers=choose(
+                excess.violation < self.nearly_feasible, multipliers, task.no_multipliers
+            ),
+        )
+        return choose(path.merit < state.best.cost, found, state)
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """Descend, test the result, and split intervals or tighten tolerances until it passes.
+
+    Attributes:
+        examines_start: whether the first round tests the best start as it is, with no descent.
+        settled_start: the residual, as a share of the tolerance, at which that start is final.
+        violation: the multiple of the constraints' tolerance that a descent aims for.
+        mesh_target: the share of the tolerance that a refinement aims to leave.
+        stricter, strictest: tighten a descent whose result has too large a residual.
+        step_error, finer, finest: tighten the integration while its error in the cost is above
+            this share of the tolerance.
+        nudge: the share of the way to the Hamiltonian's minimiser that a stalled control is moved.
+    """
+
+    examines_start: bool = True
+    settled_start: float = 1e-3
+    violation: float = 0.2
+    mesh_target: float = 0.5
+    stricter: float = 0.01
+    strictest: float = 1e-5
+    step_error: float = 0.3
+    finer: float = 0.03
+    finest: float = 1e-3
+    nudge: float = 0.01
+    rounds_to_become_feasible: int = 3
+    max_rounds: int = 14
+
+    def descent(self, search: "Search", task: _Task, state: _State) -> Descent:
+        method = search.method
+        stop = Stopping(
+            state.strictness * task.tolerance,
+            state.least_scale,
+            search.rtol(method.fine_rtol, task.tolerance, state.precision * state.strictness**0.5),
+            xp.where(self._looks(search, state), 0, method.iterations_per_round).astype(np.int32),
+            Incumbent(xp.asarray(np.inf), state.controls),
+        )
+        history, violation = state.best.history, xp.asarray(self.violation, float)
+        return Descent(state.mesh, state.controls, state.multipliers, history, stop, violation)
+
+    def after(self, search: "Search", task: _Task, state: _State, outcome: Outcome) -> _State:
+        tolerance, looked = task.tolerance, self._looks(search, state)
+        found, advice = examine(task.objective, state.mesh, outcome, state.least_scale)
+        found, saving = _bounded_by_savings(found, state)
+        coarse, unmet = ~(found.mesh_error <= tolerance), ~(found.residual <= tolerance)
+        infeasible = ~(outcome.excess.violation <= search.constraints.feasible)
+        failed, spent = found.code != Code.OK, found.history.full
+        code = xp.select(
+            [failed, (unmet | coarse | infeasible) & spent, infeasible, unmet, coarse],
+            [found.code, Code.ITERATION_LIMIT, Code.INFEASIBLE, Code.NOT_OPTIMAL, Code.MESH_LIMIT],
+            Code.OK,
+        )
+
+        pieces = xp.where(looked & unmet, 1.0, self._pieces(task, state, found, advice, coarse))
+        mesh, parent = split(state.mesh, xp.where(infeasible, 2.0, pieces))
+        grows = mesh.used > state.mesh.used
+        stalled = unmet & ~grows & ~looked
+        imprecise = advice.step_error > self.step_error * tolerance
+        imprecise &= state.precision > self.finest
+        rough = looked & ~(found.residual <= self.settled_start * tolerance)
+        finished = ~grows & ~imprecise & ~rough & (~unmet | (state.strictness < self.strictest))
+        gives_up = infeasible & (state.round + 1 >= self.rounds_to_become_feasible)
+        controls = self._nudged(task.objective.problem, found.controls, advice, unmet & ~looked)
+        multipliers = choose(grows, found.multipliers.inherit(parent), found.multipliers)
+        return state._replace(
+            best=found._replace(code=code.astype(np.int32)),
+            mesh=mesh,
+            controls=controls[parent],
+            multipliers=choose(infeasible, task.no_multipliers, search.eased(task, multipliers)),
+            strictness=state.strictness * xp.where(stalled, self.stricter, 1.0),
+            precision=state.precision * xp.where(imprecise, self.finer, 1.0),
+            last_saving=saving,
+            done=failed | spent | gives_up | finished | (state.round + 1 >= self.max_rounds),
+        )
+
+    def _looks(self, search: "Search", state: _State) -> Flag:
+        return (state.round == 0) & (self.examines_start and search.method.settles_quickly)
+
+    def _pieces(
+        self, task: _Task, state: _State, found: Candidate, advice: Advice, coarse: Flag
+    ) -> Pieces:
+        problem, mesh = task.objective.problem, state.mesh
+        for_cost = pieces_for_cost(advice.mesh_errors, self.mesh_target * task.tolerance)
+        for_shape = pieces_for_shape(mesh, problem.box, found.controls)
+        # The first two meshes are refined for the look of the controls, too.
+        early = state.best.mesh.used == task.first_intervals
+        pieces = xp.maximum(xp.where(coarse, for_cost, 1), xp.where(coarse | early, for_shape, 1))
+        if not problem.constraints.path or mesh.period is not None:
+            return pieces
+        # On a boundary arc, an abrupt change of length, and so of margin, jolts the control.
+        binding = (found.multipliers.path > 0).any((1, 2))
+        return xp.where((pieces > 1).any(), graded(mesh, pieces, binding), pieces)
+
+    def _nudged(self, problem: Problem, controls: Inputs, advice: Advice, when: Flag) -> Inputs:
+        """Off a bound where the slope, being infinite or zero, gives a local method no lead."""
+        box = problem.box
+        on_bound = xp.minimum(controls - box.lower, box.upper - controls) < 1e-9 * box.width
+        moved = controls + self.nudge * (advice.response - controls)
+        return xp.where(when & on_bound & xp.isfinite(moved), moved, controls)
+
+
+def _bounded_by_savings(found: Candidate, state: _State) -> tuple[Candidate, Number]:
+    """Where the estimate overstates what refinement can save, as it may beside a switch, the
+    savings made by the last two refinements bound it better. Also gives the last."""
+    refined = state.mesh.used > state.best.mesh.used
+    saving = xp.where(refined, abs(state.best.cost - found.cost) / found.scale, state.last_saving)
+    observed = xp.where(refined, xp.maximum(saving, state.last_saving), state.best.mesh_error)
+    return found._replace(mesh_error=xp.minimum(found.mesh_error, observed)), saving
+
+
+def _tiny() -> float:
+    return float(jnp.finfo(float).tiny) ** 0.5
+
+
+@dataclass(frozen=True)
+class Search:
+    """A method of descent, combined with a way to honour constraints, to start and to refine.
+
+    Attributes:
+        loosest_rtol, relative_rtol: the most that the integration's tolerance may be, as it is
+            and as a multiple of the cost's.
+        kept_growth: of the penalty, from one descent to the next. Good multipliers need no large
+            penalty, and methods do better without one.
+    """
+
+    method: AbstractMethod
+    constraints: Unconstrained | AugmentedLagrangian = _UNCONSTRAINED
+    multistart: Multistart = Multistart()
+    refinement: Refinement = Refinement()
+    loosest_rtol: float = 5e-3
+    relative_rtol: float = np.inf
+    kept_growth: float = 100.0
+
+    @classmethod
+    def constrained(cls, method: AbstractMethod, constraints: AugmentedLagrangian) -> "Search":
+        """Merits under other multipliers cannot be compared, and feasibility needs fine steps."""
+        parts = Multistart(prunes=False), Refinement(examines_start=False)
+        return cls(method, constraints, *parts, loosest_rtol=1e-7, relative_rtol=0.01)
+
+    def rtol(self, multiple: float, tolerance: Number, tightening: Number | float = 1.0) -> Number:
+        relative = min(multiple, self.relative_rtol) * tolerance * tightening
+        return xp.minimum(relative, self.loosest_rtol)
+
+    def eased(self, task: _Task, multipliers: Multipliers) -> Multipliers:
+        most = self.kept_growth * task.no_multipliers.penalty
+        return multipliers._replace(penalty=xp.minimum(multipliers.penalty, most))
+
+    def run(
+        self,
+        objective: Objective,
+        mesh: Mesh,
+        starts: Float[Array, "starts intervals m"],
+        tolerance: Number,
+        max_iterations: int,
+    ) -> tuple[Candidate, Flag]:
+        """The best candidate, and whether the search was given up as too stiff.
+
+        Both phases are rounds of one loop, so that a traced call compiles the method once.
+        """
+        problem = objective.problem
+        starts = problem.steep.inside(problem.box, starts)
+        multipliers = self.constraints.first_multipliers(objective, mesh, starts)
+        history = History.empty(max_iterations)
+        task = _Task(objective, starts, tolerance, history, multipliers, mesh.used)
+
+        def one_round(state: _State) -> _State:
+            starting, phases = state.round < 0, (self.multistart, self.refinement)
+            start = cond(starting, *(lambda p=p: p.descent(self, task, state) for p in phases))
+            outcome = self.constraints.minimise(self.method, objective, start, multipliers)
+            path = outcome.path
+            report("iteration {}, on {} intervals: {:.8g}", *_progress(outcome, start.mesh))
+            state = cond(
+                starting | path.too_stiff,
+                *(lambda p=p: p.after(self, task, state, outcome) for p in phases),
+            )
+            done = state.done | path.too_stiff
+            return state._replace(round=state.round + 1, too_stiff=path.too_stiff, done=done)
+
+        state = while_loop(lambda state: ~state.done, one_round, _first_state(task, mesh))
+        return state.best, state.too_stiff
+
+
+def _progress(outcome: Outcome, mesh: Mesh) -> tuple[Index, Index, Number]:
+    return outcome.history.length, mesh.used, outcome.path.merit
+
+
+def _first_state(task: _Task, mesh: Mesh) -> _State:
+    unknown, one, no = xp.full((), np.inf, float), xp.ones(()), xp.asarray(False)
+    costates = xp.zeros((mesh.capacity + 1, task.objective.problem.size))
+    controls, multipliers, code = task.starts[0], task.no_multipliers, xp.zeros((), np.int32)
+    blank = Candidate(
+        mesh,
+        controls,
+        unknown,
+        unknown,
+        costates,
+        multipliers,
+        task.no_history,
+        *[unknown] * 2,
+        code,
+    )
+    first = xp.asarray(-len(task.starts), np.int32)
+    return _State(blank, mesh, controls, multipliers, unknown, one, one, unknown, first, no, no)

@@ -1,0 +1,172 @@
+"""One optimisation, with a result of fixed shape, fit for `jit`, `vmap` and `grad`.
+
+A plain call runs the search in Python around its kernels. A traced one makes a single program.
+"""
+
+import functools
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxepi.batching.vmap import blockwise
+from jaxepi.compiling.flow import tracing, xp
+from jaxepi.compiling.jit import compiled
+from jaxepi.control.box import Inputs
+from jaxepi.control.constraints import FEASIBLE
+from jaxepi.control.envelope import first_derivative_only, without_derivative
+from jaxepi.control.evidence import Candidate
+from jaxepi.control.excess import shares
+from jaxepi.control.mesh import Mesh, first_mesh, holding_mesh
+from jaxepi.control.objective import Cost
+from jaxepi.control.optimum import Optimum
+from jaxepi.control.problem import Problem
+from jaxepi.control.request import Request
+from jaxepi.control.search import Search
+from jaxepi.control.textbook import TextbookSweep, textbook_sweep
+from jaxepi.control.verify import Verdict, verify
+from jaxepi.integrate.policy import Interpolation, Policy
+from jaxepi.integrate.solve import explicit_first
+from jaxepi.integrate.status import Code, Status
+from jaxepi.integrate.stepper import Flag
+from jaxepi.model.base import control_layout, detached, state_layout
+from jaxepi.model.layout import Layout
+
+
+class Options(NamedTuple):
+    """The inputs that shape the compiled code."""
+
+    search: Search | TextbookSweep
+    capacity: int
+    max_iterations: int
+    stamp: str = ""  # of the user's code within the method
+
+
+def solve(request: Request, options: Options) -> Optimum:
+    if tracing():
+        return _in_one_program(request, options)
+    problem, looks_stiff = request.surveyed()
+
+    def attempt(implicit: bool) -> tuple[Any, Flag]:
+        posed = problem._replace(implicit=implicit)
+        found, too_stiff = _search(request, posed, options)
+        return (None, too_stiff) if too_stiff else _conclude(request, posed, found, options.search)
+
+    return attempt(True)[0] if looks_stiff else explicit_first(attempt)
+
+
+@functools.partial(compiled, whole_models=True)
+def _in_one_program(request: Request, options: Options) -> Optimum:
+    def search(request: Request) -> tuple[Candidate, tuple]:
+        problem = request.problem()
+        return _search(request, problem, options)[0], problem[2:6]
+
+    # Members take very different paths, so on a CPU `vmap` takes them one after another.
+    found, parts = blockwise(search, detached(request), lanes=1)
+    request = first_derivative_only(request)
+    problem = Problem(request.model, request.horizon, *parts)
+    return without_derivative(_conclude(request, problem, found, options.search)[0])
+
+
+def mesh_for(request: Request, problem: Problem, capacity: int) -> Mesh:
+    if request.hold is None:
+        return first_mesh(problem.schedule, capacity)
+    return holding_mesh(problem.schedule, xp.asarray(request.hold), capacity)
+
+
+def guessed(request: Request, problem: Problem, times: Float[Array, " times"]) -> Inputs:
+    """The guess at these times. Controls that it leaves out, or all without one, are held."""
+    guess, columns = request.guess, []
+    given = {} if guess is None else guess(times) if tracing() else guess.on_host(times)
+    for name, held in request.model.held.items():
+        rows = given[name] if name in given else xp.asarray(held)[None]
+        rows = rows.reshape(len(rows), *[1] * (held.ndim + 1 - rows.ndim), *rows.shape[1:])
+        columns.append(xp.broadcast_to(rows, (len(times), *held.shape)).reshape(len(times), -1))
+    return problem.box.clip(xp.concatenate(columns, 1))
+
+
+def _search(request: Request, problem: Problem, options: Options) -> tuple[Candidate, Flag]:
+    search, capacity, max_iterations, stamp = options
+    if isinstance(search, TextbookSweep):
+        times = problem.horizon * (np.arange(search.steps + 1) / search.steps)
+        start = guessed(request, problem, times)
+        return textbook_sweep(problem, search, start, request.tolerance, max_iterations, stamp)
+    mesh, box = mesh_for(request, problem, capacity), problem.box
+    if request.guess is None:
+        # Exactly on the bounds: where protection is useless until total, 0.999 is on a plateau.
+        levels = xp.stack([box.upper, box.lower, (box.lower + box.upper) / 2])
+        starts = xp.repeat(levels[:, None], mesh.capacity, 1)
+    else:
+        starts = mesh.leading(guessed(request, problem, mesh.middles))[None]
+    return search.run(Cost(problem), mesh, starts, request.tolerance, max_iterations)
+
+
+def _conclude(
+    request: Request, problem: Problem, found: Candidate, search: Search | TextbookSweep
+) -> tuple[Optimum, Flag]:
+    method = search.method if isinstance(search, Search) else search
+    interpolation: Interpolation = "constant" if isinstance(search, Search) else "linear"
+    plain = request._replace(guess=None, hold=None)
+    found = found._replace(mesh=found.mesh._replace(period=None))
+    parts, too_stiff = _verified(plain, problem, found, interpolation)
+    axes = tuple(request.model.axes.items())
+    return Optimum(**parts, method=method.name, interpolation=interpolation, axes=axes), too_stiff
+
+
+@compiled
+def _verified(
+    request: Request, problem: Problem, found: Candidate, interpolation: Interpolation
+) -> tuple[dict[str, Any], Flag]:
+    model, mesh = problem.model, found.mesh
+    last = mesh.used - (interpolation == "constant")
+    controls = found.controls[jnp.minimum(jnp.arange(len(found.controls)), last)]
+    values = {
+        name: jnp.where(request.free[name], value, model.held[name])
+        for name, value in control_layout(model).unflatten(controls).items()
+    }
+    policy = Policy(mesh.knots, values, interpolation)
+    verdict = verify(problem, policy, request.tolerance)
+    return results(problem, found, policy, verdict, request.tolerance), verdict.too_stiff
+
+
+def results(
+    problem: Problem,
+    found: Candidate,
+    policy: Policy,
+    verdict: Verdict,
+    tolerance: Array,
+    feasible: float = FEASIBLE,
+) -> dict[str, Any]:
+    """The fields of an `Optimum`. At an optimum the controls' own change does not move the cost,
+    so the derivative of the Lagrangian is that of the optimal cost (the envelope theorem)."""
+    mesh, multipliers, scales = found.mesh, found.multipliers, problem.constraints.scales()
+    path, ends = shares(mesh) * multipliers.path, multipliers.ends
+    paths = problem.constraints.size("path")
+    adjoined = (ends * verdict.excess[paths:]).sum()
+    adjoined += (path * verdict.at_knots).sum() if paths else 0.0
+    cost = verdict.cost + adjoined - detached(adjoined)
+    difference = jnp.abs(cost - found.cost) / found.scale
+    violated = ~(verdict.excess <= 3 * feasible).all()
+    code = jnp.select(
+        [found.code != Code.OK, verdict.code != Code.OK, violated, ~(difference <= tolerance)],
+        [found.code, verdict.code, Code.INFEASIBLE, Code.COST_MISMATCH],
+        Code.OK,
+    )
+    states, layout = state_layout(problem.model), Layout.of(scales)
+    prices = jnp.where(code == Code.INFEASIBLE, jnp.nan, jnp.append(path.sum((0, 1)), ends))
+    return {
+        "cost": cost,
+        "status": Status(code.astype(jnp.int32)),
+        "t": mesh.knots,
+        "controls": policy.values,
+        "states": OrderedDict(states.unflatten(verdict.nodes)),
+        "costates": OrderedDict(states.unflatten(found.costates)),
+        "slack": OrderedDict(layout.unflatten(-verdict.excess * layout.flatten(scales))),
+        "shadow_prices": OrderedDict(layout.unflatten(prices / layout.flatten(scales))),
+        "history": found.history.costs,
+        "residual": found.residual,
+        "mesh_error": found.mesh_error,
+        "integration_error": difference,
+    }

@@ -1,0 +1,86 @@
+"""The policy of least risk, by the search that finds any other optimum."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxepi.compiling.flow import fetch
+from jaxepi.compiling.jit import compiled
+from jaxepi.control.constraints import FEASIBLE
+from jaxepi.control.evidence import Candidate
+from jaxepi.control.lagrangian import AugmentedLagrangian, Unconstrained
+from jaxepi.control.mesh import Mesh
+from jaxepi.control.optimize import trim
+from jaxepi.control.optimum import Optimum
+from jaxepi.control.quasi_newton import QuasiNewton
+from jaxepi.control.request import Request
+from jaxepi.control.search import Search
+from jaxepi.control.solve import guessed, mesh_for, results
+from jaxepi.control.verify import Verdict
+from jaxepi.decision.risk import tail_mean
+from jaxepi.decision.sample_average import SampleAverage, by_member
+from jaxepi.ensemble.sampling import Draws
+from jaxepi.integrate.policy import Policy
+from jaxepi.integrate.solve import explicit_first
+from jaxepi.integrate.stepper import Flag
+from jaxepi.model.base import as_float, as_leaves, control_layout
+
+_FEASIBLE = 5 * FEASIBLE
+_MEMORY, _ITERATIONS = 30, 20_000
+_results = compiled(results)
+
+
+def least_risk(request: Request, draws: Draws, level: float, capacity: int) -> Optimum:
+    """`request.guess` is the nominal policy. A `level` of zero gives the mean."""
+    problem, looks_stiff = request.surveyed()
+    mesh, plain = mesh_for(request, problem, capacity), request._replace(guess=None, hold=None)
+    nominal = mesh.leading(guessed(request, problem, mesh.middles))
+    starts = np.stack(np.broadcast_arrays(nominal, *problem.box))
+
+    def attempt(implicit: bool) -> tuple[Any, Flag]:
+        posed = problem._replace(implicit=implicit)
+        sample = SampleAverage(posed, plain, as_leaves(draws), as_float(level))
+        search, tolerance = _search_for(sample), request.tolerance
+        start = _best_start(search, sample, mesh, starts)
+        found, too_stiff = search.run(sample, mesh, start[None], tolerance, _ITERATIONS)
+        return (None, too_stiff) if too_stiff else _conclude(sample, found, level)
+
+    return trim(attempt(True)[0] if looks_stiff else explicit_first(attempt), request.hold)
+
+
+def _search_for(sample: SampleAverage) -> Search:
+    method = QuasiNewton(memory=_MEMORY)
+    if not sample.problem.constraints.any:
+        return Search(method, Unconstrained(_FEASIBLE))
+    # The members' penalties add up, though only a few of them bind.
+    penalty = AugmentedLagrangian.first_penalty / sample.members**0.5
+    return Search.constrained(method, AugmentedLagrangian(_FEASIBLE, penalty))
+
+
+def _best_start(search: Search, sample: SampleAverage, mesh: Mesh, starts: Any) -> Any:
+    """A descent from each would cost as much again for every member."""
+    augmented = sample.augmented(search.constraints.first_multipliers(sample, mesh, starts))
+    return min(starts, key=lambda u: augmented.follow(mesh, u, np.asarray(1e-4)).merit)
+
+
+def _conclude(sample: SampleAverage, found: Candidate, level: float) -> tuple[Optimum, Flag]:
+    """One verdict for all: the risk, the mean states and the worst excess."""
+    problem, mesh = sample.problem, found.mesh
+    policy = Policy(mesh.knots, control_layout(problem.model).unflatten(found.controls))
+    each = sample.verdicts(policy)
+    cost = np.asarray(tail_mean(each.cost, level))
+    verdict = Verdict(
+        cost, each.nodes.mean(0), *(x.max(0) for x in each[2:4]), each.code.max(), each.too_stiff
+    )
+    # The search's cost is that of a smoothed tail, so the check compares the members' own.
+    own = sample.augmented(found.multipliers).follow(mesh, found.controls, np.asarray(1e-7))
+    path, ends, margin = (by_member(x, sample.members).sum(0) for x in found.multipliers[:-1])
+    found = found._replace(
+        mesh=mesh._replace(period=None),
+        cost=np.asarray(tail_mean(fetch(own.steps.costs), level)),  # type: ignore[attr-defined]
+        multipliers=found.multipliers._replace(path=path, ends=ends, margin=margin),
+    )
+    parts = _results(problem, found, policy, verdict, sample.request.tolerance, _FEASIBLE)
+    axes = tuple(problem.model.axes.items())
+    best = Optimum(**parts, method="gradient", interpolation="constant", axes=axes)
+    return best, each.too_stiff.any()

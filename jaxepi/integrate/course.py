@@ -1,0 +1,91 @@
+"""One integration, as both of its loops see it: what a step does, and what it leaves behind."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxepi.integrate.schedule import Schedule
+from jaxepi.integrate.stepper import Flag, Memory, Stepper, Trial
+from jaxepi.integrate.steps import Field, Step, Time, Vector
+
+FIRST_STEP, LONGEST_STEP = 1e-4, 1 / 32  # as shares of the whole span
+SHORTEST_STEP = 1e-30
+
+
+class Run(NamedTuple):
+    saved: Float[Array, "times n"]
+    end: Time  # where the solver stopped, and in what state
+    final: Vector
+    peak: Vector
+    peak_time: Vector
+    code: Int[Array, ""]
+    too_stiff: Flag  # it was given up, for want of the implicit method
+
+
+class Watch(NamedTuple):
+    """The stepper's memory, and each component's peak so far."""
+
+    memory: Memory
+    highest: Vector
+    when: Vector
+
+
+class Course(eqx.Module):
+    """`field_around(t)` is the field on the step from t. The components marked `restarted` are
+    totals that begin again from zero at each of `times`."""
+
+    stepper: Stepper
+    schedule: Schedule
+    y0: Vector
+    times: Float[Array, " times"]
+    restarted: Bool[Array, " n"] | None
+    field_around: Callable[[Time], Field] = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    @property
+    def first_step(self) -> Time:
+        return FIRST_STEP * self.stepper.span
+
+    def watch(self) -> Watch:
+        return Watch(self.stepper.memory(self.y0), self.y0, jnp.zeros_like(self.y0))
+
+    def attempt(
+        self, t: Time, h: Time, y: Vector, watch: Watch, unroll: bool = False
+    ) -> tuple[Vector, Trial, Watch]:
+        """The state that the step starts from, the step, and the watch if it is kept."""
+        if self.restarted is not None:
+            y = jnp.where(self.restarted & (self.times == t).any(), 0.0, y)
+        field, room = self.field_around(t), self.schedule.longest
+        trial = self.stepper.attempt(field, t, h, y, watch.memory, room, unroll)
+        return y, trial, Watch(trial.memory, *_peaks(watch, t, h, y, trial.step))
+
+
+def _peaks(watch: Watch, t: Time, h: Time, y0: Vector, step: Step) -> tuple[Vector, Vector]:
+    """Each component's peak and its time, this step included."""
+    d0, d1, d2 = step.dense
+    c1, c2, c3, c4 = step.y - y0 + d0, d1 - d0, d2 - d1, -d2
+    turns = (c1 > 0) & (step.y - y0 < d0 + d1 + d2)
+
+    def higher(old: tuple[Vector, Vector], value: Vector, s: Any, where: Any) -> tuple:
+        where &= value > old[0]
+        return jnp.where(where, value, old[0]), jnp.where(where, t + s * h, old[1])
+
+    def newton(s: Vector) -> Vector:
+        slope = c1 + s * (2 * c2 + s * (3 * c3 + s * 4 * c4))
+        bend = 2 * c2 + s * (6 * c3 + s * 12 * c4)
+        curved = turns & (bend < -(float(jnp.finfo(float).tiny) ** 0.25))
+        s -= jnp.where(curved, slope, 0.0) / jnp.where(curved, bend, 1.0)
+        return jnp.where(s > 0, jnp.where(s < 1, s, 1.0), 0.0)
+
+    def with_summit(old: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        # It is nearly a parabola. The last iteration gives the derivative of the summit's time.
+        s = newton(lax.stop_gradient(newton(jnp.full_like(y0, 0.5))))
+        return higher(old, y0 + s * (c1 + s * (c2 + s * (c3 + s * c4))), s, turns)
+
+    old = higher((watch.highest, watch.when), step.y, 1.0, True)
+    return lax.cond(eqxi.unvmap_any(turns.any()), with_summit, lambda old: old, old)
