@@ -42,7 +42,7 @@ class Console:
                     self.warn(str(message))
 
             warnings.simplefilter("always", category)
-            warnings.showwarning = show
+            warnings.showwarning = show  # type: ignore[assignment]
             yield
 
     def error(self, message: str) -> None:

@@ -65,7 +65,7 @@ def compiled(
         behaviours = tuple(map(behaviour, coded))
         if None in behaviours:
             return function(*positional, **named)
-        arrays, static = split(tree.unflatten(parts))
+        arrays, static = split(jax.tree.unflatten(tree, parts))
         before, result = traces, jitted(static._replace(behaviours=behaviours), *arrays)
         if traces > before:
             for pair in zip(coded, behaviours, strict=True):

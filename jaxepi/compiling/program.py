@@ -58,7 +58,8 @@ def identify(program: ClosedJaxpr | Jaxpr, *, numbers: bool = True) -> Identity:
 
     Without `numbers`, the values of its outermost constants and literals do not count.
     """
-    digest, callbacks = hashlib.sha256(), []
+    digest = hashlib.sha256()
+    callbacks: list[Any] = []
 
     def add(value: Any, numbers: bool = True) -> None:
         if isinstance(value, ClosedJaxpr | Jaxpr):

@@ -72,12 +72,18 @@ def specialised(
     program, shapes = jax.make_jaxpr(lambda *a: plain(static.filled(a)), return_shape=True)(*arrays)
     if closes_over_tracers(program):  # the rules would not see those values
         return reverse(inputs)
-    derivable = map(flat, (forward, general or reverse, reverse))
-    batcher = batched(program, flat) if batched else None
     variants = _Variants(
-        "value", program, program.out_avals, jaxpr_as_fun(program), *derivable, batcher=batcher
+        "value",
+        program,
+        program.out_avals,
+        plain=jaxpr_as_fun(program),
+        forward=flat(forward),
+        general=flat(general or reverse),
+        reverse=flat(reverse),
+        batcher=batched(program, flat) if batched else None,
     )
-    return jax.tree.structure(shapes).unflatten(specialised_p.bind(*arrays, variants=variants))
+    results = specialised_p.bind(*arrays, variants=variants)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def replaced(items: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:

@@ -1,6 +1,6 @@
 """The cost of controls on a mesh, as the search sees it: a few compiled kernels."""
 
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 from jaxtyping import Array
 
@@ -71,8 +71,8 @@ class Cost(NamedTuple):
 
     def optimality(self, mesh: Mesh, path: Path) -> Optimality:
         backward = adjoint(self.problem, mesh, path)
-        found = *_gaps(self.problem, mesh, path, backward), backward.error
-        return Optimality(*fetch(found), backward.costates)
+        cost, found = fetch(_gaps(self.problem, mesh, path, backward))
+        return Optimality(cost, found, fetch(backward.error), backward.costates)
 
 
 def extremal(problem: Problem, mesh: Mesh, path: Path, backward: Adjoint) -> Extremal:
@@ -86,7 +86,7 @@ def _curvature(problem: Problem, mesh: Mesh, path: Path, backward: Adjoint) -> I
 
 
 @compiled
-def _gaps(problem: Problem, mesh: Mesh, path: Path, backward: Adjoint) -> tuple[Any, ...]:
+def _gaps(problem: Problem, mesh: Mesh, path: Path, backward: Adjoint) -> tuple[Number, Gaps]:
     along = extremal(problem, mesh, path, backward)
     found = gaps(along, backward.gradient, off_mesh=mesh.period is None)
     return problem.cost(get(path.steps.nodes, mesh.used)), found

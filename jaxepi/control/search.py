@@ -292,7 +292,8 @@ def _first_state(task: _Task, mesh: Mesh) -> _State:
         costates,
         multipliers,
         task.no_history,
-        *[unknown] * 2,
+        unknown,
+        unknown,
         code,
     )
     first = xp.asarray(-len(task.starts), np.int32)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.compiling.flow import fetch
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.constraints import FEASIBLE
 from jaxepi.control.evidence import Candidate
@@ -16,7 +15,6 @@ from jaxepi.control.quasi_newton import QuasiNewton
 from jaxepi.control.request import Request
 from jaxepi.control.search import Search
 from jaxepi.control.solve import guessed, mesh_for, results
-from jaxepi.control.verify import Verdict
 from jaxepi.decision.risk import tail_mean
 from jaxepi.decision.sample_average import SampleAverage, by_member
 from jaxepi.ensemble.sampling import Draws
@@ -60,7 +58,7 @@ def _search_for(sample: SampleAverage) -> Search:
 def _best_start(search: Search, sample: SampleAverage, mesh: Mesh, starts: Any) -> Any:
     """A descent from each would cost as much again for every member."""
     augmented = sample.augmented(search.constraints.first_multipliers(sample, mesh, starts))
-    return min(starts, key=lambda u: augmented.follow(mesh, u, np.asarray(1e-4)).merit)
+    return min(starts, key=lambda u: augmented.follow(mesh, u, as_float(1e-4)).merit)
 
 
 def _conclude(sample: SampleAverage, found: Candidate, level: float) -> tuple[Optimum, Flag]:
@@ -68,16 +66,19 @@ def _conclude(sample: SampleAverage, found: Candidate, level: float) -> tuple[Op
     problem, mesh = sample.problem, found.mesh
     policy = Policy(mesh.knots, control_layout(problem.model).unflatten(found.controls))
     each = sample.verdicts(policy)
-    cost = np.asarray(tail_mean(each.cost, level))
-    verdict = Verdict(
-        cost, each.nodes.mean(0), *(x.max(0) for x in each[2:4]), each.code.max(), each.too_stiff
+    verdict = each._replace(
+        cost=as_float(tail_mean(np.asarray(each.cost), level)),
+        nodes=each.nodes.mean(0),
+        at_knots=each.at_knots.max(0),
+        excess=each.excess.max(0),
+        code=each.code.max(),
     )
     # The search's cost is that of a smoothed tail, so the check compares the members' own.
-    own = sample.augmented(found.multipliers).follow(mesh, found.controls, np.asarray(1e-7))
+    own = sample.augmented(found.multipliers).follow(mesh, found.controls, as_float(1e-7))
     path, ends, margin = (by_member(x, sample.members).sum(0) for x in found.multipliers[:-1])
     found = found._replace(
         mesh=mesh._replace(period=None),
-        cost=np.asarray(tail_mean(fetch(own.steps.costs), level)),  # type: ignore[attr-defined]
+        cost=as_float(tail_mean(np.asarray(own.steps.costs), level)),  # type: ignore[attr-defined]
         multipliers=found.multipliers._replace(path=path, ends=ends, margin=margin),
     )
     parts = _results(problem, found, policy, verdict, sample.request.tolerance, _FEASIBLE)

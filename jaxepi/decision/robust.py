@@ -27,7 +27,7 @@ from jaxepi.ensemble.sampling import Draws, Members, draw
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.policy import Policy, padded
 from jaxepi.integrate.status import Status, nan_unless
-from jaxepi.model.base import Model
+from jaxepi.model.base import Model, as_float
 from jaxepi.model.limits import MAX_ROBUST_MEMBERS
 from jaxepi.model.spec import Strategy
 from jaxepi.model.validate import check_count
@@ -82,7 +82,7 @@ class _Trial(eqx.Module):
 def _on_one_mesh(*optima: Optimum) -> Policy:
     knots = np.unique(np.concatenate([best.t for best in optima]))
     middles = (knots[:-1] + knots[1:]) / 2
-    policies = [padded(Policy(knots, best.policy.on_host(middles))) for best in optima]
+    policies = [padded(Policy(as_float(knots), best.policy.on_host(middles))) for best in optima]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *policies)
 
 

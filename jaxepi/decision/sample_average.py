@@ -85,7 +85,7 @@ class SampleAverage(NamedTuple):
 
         def member(values: Values, own: Any, *row: Any) -> Any:
             problem = self.request._replace(model=self.request.model.replace(values)).problem()
-            multipliers = every and Multipliers(*own, every.penalty)
+            multipliers = every and Multipliers._make([*own, every.penalty])
             return function(
                 problem._replace(multipliers=multipliers, implicit=self.problem.implicit), *row
             )

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ class Policy(eqx.Module):
         t = jnp.asarray(t, float)
         return piece_at(self, t)(t)
 
-    def on_host(self, t: Float[np.ndarray, " times"]) -> dict[str, np.ndarray]:
+    def on_host(self, t: Any) -> dict[str, Any]:
         """The same by NumPy, which compiles nothing for a new length of mesh."""
         knots = np.asarray(self.t)
         k = np.clip(np.searchsorted(knots, t, side="right") - 1, 0, len(knots) - 2)

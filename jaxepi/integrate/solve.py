@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox.internal as eqxi
 import jax.numpy as jnp
@@ -32,8 +32,8 @@ if TYPE_CHECKING:
 
 MAX_STEPS = 100_000
 Result = TypeVar("Result")
-# A function, or a module if it holds arrays: what is integrated beside the state.
-Integrands = Callable[[Model, Time, Values, Values], Vector]
+# What is integrated beside the state: a function `(model, t, x, u)`, or a pytree that is called so.
+Integrands = Any
 
 
 class Integration(NamedTuple):
@@ -117,7 +117,7 @@ def _course(job: Integration, differentiated: bool = False) -> Course:
     functions = {} if isinstance(controls, Policy) else controls
 
     def along_a_run(t: Time, x: Values, u: Values) -> object:
-        u = {**u, **{name: f(t) for name, f in functions.items() if callable(f)}}
+        u = {**u, **{name: jnp.asarray(f(t)) for name, f in functions.items() if callable(f)}}
         return evaluate_all(model, t, x, u), job.integrands(model, t, x, u)
 
     def field_around(t: Time) -> Field:
