@@ -127,7 +127,7 @@ def _compute(
     job: Job, strategies: Mapping[str, Strategy], questions: Questions, options: dict[str, Any]
 ) -> Outcome:
     console = job.console
-    console.progress("Running without control (the first run of a model also compiles it) ...")
+    console.progress("Starting (the first run of a model also compiles it) ...")
 
     from jaxepi.control.textbook import TextbookSweep
     from jaxepi.report.study import study

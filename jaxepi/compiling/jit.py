@@ -5,29 +5,35 @@ methods read a global or a closure is compiled again when that has changed.
 """
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+import os
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from concurrent import futures
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from jaxepi.compiling.behaviour import behaviour, remember
-from jaxepi.model.base import Model
+from jaxepi.compiling.flow import tracing
+from jaxepi.model.base import Model, Tree
 from jaxepi.model.file_model import FileModel
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-_ARRAYS = (jax.Array, np.ndarray, np.generic)
+_ARRAYS = (np.ndarray, np.generic, jax.Array, jax.ShapeDtypeStruct)
 
 
 class _Static(NamedTuple):
     tree: Any
-    leaves: tuple[Any, ...]  # None in place of each array
+    leaves: tuple[Any, ...]  # None in place of each array; a `_Static` in place of a subtree
     behaviours: tuple[Hashable, ...] = ()
 
-    def filled(self, arrays: Sequence[Any]) -> Any:
+    def filled(self, arrays: Iterable[Any]) -> Any:
         rest = iter(arrays)
-        return self.tree.unflatten([next(rest) if x is None else x for x in self.leaves])
+        return self.tree.unflatten(
+            next(rest) if x is None else x.filled(rest) if isinstance(x, _Static) else x
+            for x in self.leaves
+        )
 
 
 def split(tree: Any) -> tuple[list[Any], _Static]:
@@ -37,39 +43,113 @@ def split(tree: Any) -> tuple[list[Any], _Static]:
     return [x for x in leaves if isinstance(x, _ARRAYS)], static
 
 
-def compiled(
-    function: Callable[Arguments, Result], *, whole_models: bool = False
-) -> Callable[Arguments, Result]:
-    """Trace the arrays among the arguments, and hold the rest fixed. Results must be arrays.
+class Kernel(Generic[Arguments, Result]):
+    """A function that traces the arrays among its arguments, and holds the rest fixed."""
 
-    Unless `whole_models`, a file model arrives with its equations and values but no horizon,
-    bounds, strategies or other description.
-    """
-    traces = 0
-
-    def flat(static: _Static, *arrays: Any) -> Result:
-        nonlocal traces
-        traces += 1
-        positional, named = static.filled(arrays)
-        return function(*positional, **named)
-
-    flat.__name__ = function.__name__  # which names its compiled code
-    jitted = jax.jit(flat, static_argnums=0)
-
-    @functools.wraps(function)
-    def call(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
-        parts, tree = jax.tree.flatten((positional, named), lambda x: isinstance(x, Model))
-        coded = [x for x in parts if isinstance(x, Model) and not isinstance(x, FileModel)]
-        if not whole_models:
-            parts = [x.bare() if isinstance(x, FileModel) else x for x in parts]
-        behaviours = tuple(map(behaviour, coded))
-        if None in behaviours:
+    def __init__(self, function: Callable[Arguments, Result], whole_models: bool) -> None:
+        def flat(static: _Static, *arrays: Any) -> Result:
+            self._traces += 1
+            positional, named = static.filled(arrays)
             return function(*positional, **named)
-        arrays, static = split(jax.tree.unflatten(tree, parts))
-        before, result = traces, jitted(static._replace(behaviours=behaviours), *arrays)
-        if traces > before:
-            for pair in zip(coded, behaviours, strict=True):
+
+        flat.__name__ = function.__name__  # which names its compiled code
+        functools.update_wrapper(self, function)
+        self._function, self._whole_models = function, whole_models
+        self._jitted, self._traces = jax.jit(flat, static_argnums=0), 0
+        self._seen: set[int] = set()
+        self._compiling: list[futures.Future] = []
+
+    def __get__(self, owner: Any, _: Any = None) -> Callable[..., Result]:
+        return self if owner is None else functools.partial(self, owner)
+
+    def __reduce__(self) -> str:
+        return self._function.__qualname__
+
+    def __call__(self, *positional: Arguments.args, **named: Arguments.kwargs) -> Result:
+        return self.overlapping(None, *positional, **named)
+
+    def overlapping(
+        self, meanwhile: Callable[[Result], None] | None, *positional: Any, **named: Any
+    ) -> Result:
+        """A call. If it must compile, `meanwhile` gets the shapes of its result, so as to start
+        compiling what comes next."""
+        arrays, static, coded = _flattened((positional, named), self._whole_models)
+        if None in static.behaviours:
+            return self._function(*positional, **named)
+        traces = self._traces
+        if meanwhile and not tracing() and (key := hash(static)) not in self._seen:
+            self._seen.add(key)
+            meanwhile(self._start(static, arrays))
+        if self._compiling:
+            futures.wait(self._compiling)
+            self._compiling = []
+        result = self._jitted(static, *arrays)
+        if self._traces > traces:
+            for pair in zip(coded, static.behaviours, strict=True):
                 remember(*pair)
         return result
 
-    return call
+    def ahead(self, *positional: Any, **named: Any) -> Result:
+        """Start compiling on another core, for arrays or their shapes. Gives the result's."""
+        arrays, static, _ = _flattened((positional, named), self._whole_models)
+        return self._start(static, arrays)
+
+    def _start(self, static: _Static, arrays: Sequence[Any]) -> Result:
+        traced = self._jitted.trace(static, *arrays)
+        self._compiling.append(_compilers().submit(traced.lower().compile))
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), traced.out_info)
+
+
+class Pinned:
+    """An argument that many calls will take, flattened and put on the device once."""
+
+    def __init__(self, tree: Any) -> None:
+        arrays, self.static, self.coded = _flattened(tree, whole_models=False)
+        self.arrays = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in arrays]
+
+
+def pinned(tree: Tree) -> Tree:
+    """It stands for the tree as an argument of a kernel, and as nothing else."""
+    return tree if tracing() else Pinned(tree)  # type: ignore[return-value]
+
+
+def _flattened(tree: Any, whole_models: bool) -> tuple[list[Any], _Static, list[Model]]:
+    """Also gives the models whose equations are code."""
+    arrays: list[Any] = []
+    coded: list[Model] = []
+    behaviours: list[Hashable] = []
+    leaves, structure = jax.tree.flatten(tree, _is_model)
+    for k, leaf in enumerate(leaves):
+        if isinstance(leaf, _ARRAYS):
+            arrays.append(leaf)
+            leaves[k] = None
+        elif isinstance(leaf, Pinned):
+            arrays, coded, leaves[k] = arrays + leaf.arrays, coded + leaf.coded, leaf.static
+            behaviours += leaf.static.behaviours
+        elif _is_model(leaf):
+            if not isinstance(leaf, FileModel):
+                coded.append(leaf)
+                behaviours.append(behaviour(leaf))
+            elif not whole_models:
+                leaf = FileModel.bare(leaf)  # equinox takes long to bind a method
+            own, leaves[k] = split(leaf)
+            arrays += own
+    return arrays, _Static(structure, tuple(leaves), tuple(behaviours)), coded
+
+
+def _is_model(node: Any) -> bool:
+    return Model in type(node).__mro__  # several times as quick as isinstance of an abstract class
+
+
+@functools.cache
+def _compilers() -> futures.Executor:
+    """XLA compiles a program on one core, and without Python's lock."""
+    return futures.ThreadPoolExecutor(min(4, os.cpu_count() or 1), "jaxepi-compile")
+
+
+def compiled(
+    function: Callable[Arguments, Result], *, whole_models: bool = False
+) -> Kernel[Arguments, Result]:
+    """Its results must be arrays. Unless `whole_models`, a file model arrives with its equations
+    and values but no horizon, bounds, strategies or other description."""
+    return Kernel(function, whole_models)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,7 +12,7 @@ from jaxepi.compiling.flow import choose, fetch, while_loop, xp
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.box import Box, Inputs
 from jaxepi.control.mesh import Mesh
-from jaxepi.control.objective import Objective
+from jaxepi.control.objective import Cost, Objective
 from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import Index, Path
 from jaxepi.integrate.stepper import Flag, Number
@@ -79,7 +78,7 @@ class Pruning:
         return (path.merit >= best.merit) & (near | slow | dear)
 
 
-class AbstractMethod(eqx.Module):
+class AbstractMethod(abc.ABC):
     name: ClassVar[str]
     max_iterations: ClassVar[int]  # the default, over all meshes
     iterations_per_round: ClassVar[int]
@@ -107,7 +106,11 @@ class AbstractCompiledMethod(AbstractMethod):
     def descend(
         self, objective: Objective, mesh: Mesh, controls: Inputs, stop: Stopping, history: History
     ) -> tuple[Path, History]:
-        path, history = _descend(self, objective.problem, mesh, controls, stop, history)
+        assert isinstance(objective, Cost)
+        path, history = _descend.overlapping(
+            lambda shapes: objective.compile_ahead(mesh, shapes[0]),
+            *(self, objective.argument, mesh, controls, stop, history),
+        )
         return path.fetched(), fetch(history)
 
 

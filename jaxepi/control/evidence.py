@@ -43,8 +43,10 @@ def examine(
     cost, gaps, step_error, costates = objective.augmented(multipliers).optimality(mesh, path)
     cost = xp.where(xp.isfinite(path.merit), cost, np.inf)
     scale, multipliers = xp.maximum(abs(cost), least_scale), excess.updated(multipliers)
-    residual = (gaps.on_mesh.sum() + excess.complementarity(mesh, multipliers)) / scale
-    mesh_errors = (gaps.off_mesh + excess.value_of_slack(mesh, multipliers)) / scale
+    residual, mesh_errors = gaps.on_mesh.sum() / scale, gaps.off_mesh / scale
+    if not excess.is_empty:
+        residual += excess.complementarity(mesh, multipliers) / scale
+        mesh_errors += excess.value_of_slack(mesh, multipliers) / scale
     errors = residual, mesh_errors.sum()
     found = Candidate(
         mesh, path.controls, cost, scale, costates, multipliers, history, *errors, path.code

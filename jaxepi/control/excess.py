@@ -34,6 +34,10 @@ class Excess(NamedTuple):
         return cls(multipliers.path, multipliers.path[:, 0], multipliers.ends)
 
     @property
+    def is_empty(self) -> bool:
+        return not (self.bulge.size or self.ends.size)
+
+    @property
     def margin(self) -> Float[Array, "intervals 2 paths"]:
         # A little is added as the bulge is only sampled. Nothing can move the state at time zero.
         first = (np.arange(len(self.bulge))[:, None] == 0) & (np.arange(2) == 0)
@@ -41,11 +45,15 @@ class Excess(NamedTuple):
 
     @property
     def violation(self) -> Number:
+        if self.is_empty:
+            return xp.zeros(())
         path = (self.at_knots + self.margin).max(initial=0.0)
         return xp.maximum(path, self.ends.max(initial=0.0))
 
     def updated(self, old: Multipliers) -> Multipliers:
         """The multipliers that this path implies, and its margins."""
+        if self.is_empty:
+            return old
         path = next_multiplier(old.path, self.at_knots + old.margin, PATH_PENALTY * old.penalty)
         ends = next_multiplier(old.ends, self.ends, old.penalty)
         return Multipliers(path, ends, self.margin, old.penalty)

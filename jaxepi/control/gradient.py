@@ -1,8 +1,8 @@
 """Projected gradient descent by an optax optimiser."""
 
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -18,6 +18,7 @@ _TRIES = 8
 _TRIES_AFRESH = 24
 
 
+@dataclass(frozen=True)
 class Gradient(AbstractFirstOrder):
     """Gradient descent on the controls, by any optax optimiser; L-BFGS by default.
 
@@ -26,7 +27,7 @@ class Gradient(AbstractFirstOrder):
     reached exactly, and are shortened until the cost falls.
     """
 
-    optimizer: optax.GradientTransformation = eqx.field(static=True, default=_LBFGS)
+    optimizer: optax.GradientTransformation = _LBFGS
 
     name: ClassVar[str] = "gradient"
 

@@ -23,6 +23,8 @@ class Multipliers(NamedTuple):
 
     def inherit(self, parent: Array) -> "Multipliers":
         """Those for a split mesh."""
+        if not self.path.size:
+            return self
         path = xp.repeat(self.path.mean(1, keepdims=True)[parent], 2, 1)
         return self._replace(path=path, margin=xp.zeros_like(self.margin))
 

@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -92,6 +91,7 @@ class _State(NamedTuple):
     done: Flag
 
 
+@dataclass(frozen=True)
 class Newton(AbstractCompiledMethod):
     """Differential dynamic programming with bounds (Mayne 1966; Tassa, Mansard and Todorov 2014).
 
@@ -100,10 +100,10 @@ class Newton(AbstractCompiledMethod):
     shorter change until the merit falls. An iteration costs the cube of the number of states.
     """
 
-    damping: Damping = eqx.field(static=True, default=Damping())
-    line_search: LineSearch = eqx.field(static=True, default=LineSearch())
-    termination: Termination = eqx.field(static=True, default=Termination())
-    pruning: Pruning = eqx.field(static=True, default=Pruning())
+    damping: Damping = Damping()
+    line_search: LineSearch = LineSearch()
+    termination: Termination = Termination()
+    pruning: Pruning = Pruning()
 
     name: ClassVar[str] = "auto"
     max_iterations: ClassVar[int] = 500

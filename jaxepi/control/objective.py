@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, Self
 from jaxtyping import Array
 
 from jaxepi.compiling.flow import fetch
-from jaxepi.compiling.jit import compiled
+from jaxepi.compiling.jit import compiled, pinned
 from jaxepi.control.adjoint import Adjoint, adjoint
 from jaxepi.control.box import Inputs
 from jaxepi.control.excess import Excess, excess_of
@@ -14,6 +14,7 @@ from jaxepi.control.multipliers import Multipliers
 from jaxepi.control.pontryagin import Extremal, Gaps, curvature, gaps
 from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import Path, follow
+from jaxepi.control.verify import compile_replay_ahead
 from jaxepi.integrate.linear import get
 from jaxepi.integrate.stepper import Number
 
@@ -46,10 +47,11 @@ class Objective(Protocol):
     def optimality(self, mesh: Mesh, path: Path) -> Optimality: ...
 
 
-class Cost(NamedTuple):
+class Cost:
     """The `Objective` of one problem."""
 
-    problem: Problem
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.argument = problem, pinned(problem)
 
     def constraint_counts(self) -> tuple[int, int]:
         constraints = self.problem.constraints
@@ -60,19 +62,29 @@ class Cost(NamedTuple):
         return Cost(self.problem._replace(multipliers=multipliers)) if constrained else self
 
     def follow(self, mesh: Mesh, controls: Inputs, rtol: Number) -> Path:
-        return follow(self.problem, mesh, controls, rtol).fetched()
+        def meanwhile(path: Path) -> None:
+            _slopes.ahead(self.argument, mesh, path)
+            self.compile_ahead(mesh, path)
+
+        ahead = None if self.problem.constraints.any else meanwhile
+        return follow.overlapping(ahead, self.argument, mesh, controls, rtol).fetched()
 
     def slopes(self, mesh: Mesh, path: Path) -> tuple[Inputs, Inputs]:
-        backward = adjoint(self.problem, mesh, path)
-        return fetch((backward.gradient, _curvature(self.problem, mesh, path, backward)))
+        return fetch(_slopes(self.argument, mesh, path))
 
     def excess(self, mesh: Mesh, path: Path) -> Excess:
-        return fetch(excess_of(self.problem, mesh, path))
+        return fetch(excess_of(self.argument, mesh, path))
 
     def optimality(self, mesh: Mesh, path: Path) -> Optimality:
-        backward = adjoint(self.problem, mesh, path)
-        cost, found = fetch(_gaps(self.problem, mesh, path, backward))
-        return Optimality(cost, found, fetch(backward.error), backward.costates)
+        found = _optimality(self.argument, mesh, path)
+        return Optimality(*fetch(found[:-1]), found.costates)
+
+    def compile_ahead(self, mesh: Mesh, path: Path) -> None:
+        """Start on the kernels that will examine a path of this shape."""
+        _optimality.ahead(self.argument, mesh, path)
+        if self.problem.constraints.any:
+            excess_of.ahead(self.argument, mesh, path)
+        compile_replay_ahead(self.problem, mesh.capacity)
 
 
 def extremal(problem: Problem, mesh: Mesh, path: Path, backward: Adjoint) -> Extremal:
@@ -81,12 +93,15 @@ def extremal(problem: Problem, mesh: Mesh, path: Path, backward: Adjoint) -> Ext
 
 
 @compiled
-def _curvature(problem: Problem, mesh: Mesh, path: Path, backward: Adjoint) -> Inputs:
-    return curvature(extremal(problem, mesh, path, backward))
+def _slopes(problem: Problem, mesh: Mesh, path: Path) -> tuple[Inputs, Inputs]:
+    backward = adjoint(problem, mesh, path)
+    return backward.gradient, curvature(extremal(problem, mesh, path, backward))
 
 
 @compiled
-def _gaps(problem: Problem, mesh: Mesh, path: Path, backward: Adjoint) -> tuple[Number, Gaps]:
+def _optimality(problem: Problem, mesh: Mesh, path: Path) -> Optimality:
+    backward = adjoint(problem, mesh, path)
     along = extremal(problem, mesh, path, backward)
     found = gaps(along, backward.gradient, off_mesh=mesh.period is None)
-    return problem.cost(get(path.steps.nodes, mesh.used)), found
+    cost = problem.cost(get(path.steps.nodes, mesh.used))
+    return Optimality(cost, found, backward.error, backward.costates)

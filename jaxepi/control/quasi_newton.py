@@ -1,8 +1,8 @@
 """A limited-memory quasi-Newton method, whose iteration costs a few runs of the model."""
 
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -65,6 +65,7 @@ class _State(NamedTuple):
     done: Flag
 
 
+@dataclass(frozen=True)
 class QuasiNewton(AbstractMethod):
     """Projected L-BFGS (Nocedal 1980; Bertsekas 1982), preconditioned by the Hamiltonian.
 
@@ -80,14 +81,14 @@ class QuasiNewton(AbstractMethod):
             this multiple of the tolerance.
     """
 
-    memory: int = eqx.field(static=True, default=10)
-    least_curvature: float = eqx.field(static=True, default=0.3)
-    sufficient_decrease: float = eqx.field(static=True, default=1e-4)
-    shrink: float = eqx.field(static=True, default=0.25)
-    tries: int = eqx.field(static=True, default=12)
-    slow: float = eqx.field(static=True, default=0.03)
-    patience: int = eqx.field(static=True, default=2)
-    pruning: Pruning = eqx.field(static=True, default=Pruning(steps=1000, factor=1e4))
+    memory: int = 10
+    least_curvature: float = 0.3
+    sufficient_decrease: float = 1e-4
+    shrink: float = 0.25
+    tries: int = 12
+    slow: float = 0.03
+    patience: int = 2
+    pruning: Pruning = Pruning(steps=1000, factor=1e4)
 
     name: ClassVar[str] = "auto"
     max_iterations: ClassVar[int] = 5000

@@ -2,7 +2,7 @@
 
 A quadratic model of the cost to go, in the extended state and the current control, is carried back
 through every integration step; at each knot the control is minimised out. Slopes are exact for
-the steps taken. Curvature is the Hamiltonian's, by the trapezoidal rule, which spares third
+the steps taken. Curvature is the Hamiltonian's, at the middle of each step, which spares third
 derivatives of the model and costs only a little of Newton's rate.
 """
 
@@ -86,7 +86,7 @@ def plan(problem: Problem, mesh: Mesh, path: Path, damping: Number, blank: Plan)
         smooth_u = box.interior(u)
 
         def step_back(back: Index, carry: tuple) -> tuple:
-            slope, curvature, later = carry
+            after, curvature, end = carry
             t, h, stiff, z = steps.step(k, back)
             point = jnp.concatenate([stepper.off_zero(z), smooth_u])
 
@@ -95,10 +95,10 @@ def plan(problem: Problem, mesh: Mesh, path: Path, damping: Number, blank: Plan)
 
             flow = stepper.by_stiffness(stiff, differentiate, jnp.zeros((d, d + m)))
             flow = jnp.concatenate([jnp.where(moves, flow, 0.0), jnp.eye(m, d + m, d)])
-            slope = (slope[:, None] * flow).sum(0)
-            curvature = matmul(flow.T, matmul(curvature + h / 2 * later, flow))
-            here = hessian(inside(t, h, 0.0), point, slope[:d])
-            return slope, curvature + h / 2 * here, here
+            slope = (after[:, None] * flow).sum(0)
+            half = h / 2 * hessian(inside(t, h, 0.5), (point + end) / 2, (slope + after)[:d] / 2)
+            curvature = matmul(flow.T, matmul(curvature + half, flow)) + half
+            return slope, curvature, jnp.where(h > 0, point, end)
 
         def with_penalty(side: int, slope: Vector, curvature: Matrix) -> tuple[Vector, Matrix]:
             if not problem.has_path_penalty:
@@ -113,11 +113,9 @@ def plan(problem: Problem, mesh: Mesh, path: Path, damping: Number, blank: Plan)
         start, length = mesh.interval(k)
         slope, curvature = with_penalty(1, slope, curvature)
         last = jnp.concatenate([get(steps.nodes, k + 1), smooth_u])
-        later = hessian(inside(start, length, 1.0), last, slope[:d])
         count = eqxi.unvmap_max(steps.count_in(k))
-        slope, curvature = with_penalty(
-            0, *lax.fori_loop(0, count, step_back, (slope, curvature, later))[:2]
-        )
+        slope, curvature, _ = lax.fori_loop(0, count, step_back, (slope, curvature, last))
+        slope, curvature = with_penalty(0, slope, curvature)
         damped = jnp.pad(damping * length / problem.horizon / box.unit**2, (d, 0))
         curvature += jnp.diag(damped)
         undecided = slope, curvature, out.reduction
@@ -138,5 +136,6 @@ def plan(problem: Problem, mesh: Mesh, path: Path, damping: Number, blank: Plan)
 
     final = stepper.off_zero(get(steps.nodes, mesh.used))
     blank = blank._replace(reduction=jnp.zeros(()))
-    end = (jnp.pad(f(problem.merit)(final), (0, m)) for f in (jax.grad, jax.hessian))
+    point = jnp.pad(final, (0, m))
+    end = (f(lambda w: problem.merit(w[:d]))(point) for f in (jax.grad, jax.hessian))
     return lax.fori_loop(0, mesh.span, interval, (*end, blank))[2]

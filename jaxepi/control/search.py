@@ -20,8 +20,6 @@ from jaxepi.control.rollout import Index
 from jaxepi.integrate.status import Code
 from jaxepi.integrate.stepper import Flag, Number
 
-_UNCONSTRAINED = Unconstrained()
-
 
 class _Task(NamedTuple):
     """What stays the same throughout."""
@@ -220,7 +218,7 @@ class Search:
     """
 
     method: AbstractMethod
-    constraints: Unconstrained | AugmentedLagrangian = _UNCONSTRAINED
+    constraints: Unconstrained | AugmentedLagrangian = Unconstrained()
     multistart: Multistart = Multistart()
     refinement: Refinement = Refinement()
     loosest_rtol: float = 5e-3

@@ -7,12 +7,11 @@ import functools
 from collections import OrderedDict
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi.batching.vmap import blockwise
-from jaxepi.compiling.flow import tracing, xp
+from jaxepi.compiling.flow import fetch, tracing, xp
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.box import Inputs
 from jaxepi.control.constraints import FEASIBLE
@@ -27,11 +26,11 @@ from jaxepi.control.request import Request
 from jaxepi.control.search import Search
 from jaxepi.control.textbook import TextbookSweep, textbook_sweep
 from jaxepi.control.verify import Verdict, verify
-from jaxepi.integrate.policy import Interpolation, Policy
+from jaxepi.integrate.policy import Interpolation, Policy, unchecked_policy
 from jaxepi.integrate.solve import explicit_first
 from jaxepi.integrate.status import Code, Status
 from jaxepi.integrate.stepper import Flag
-from jaxepi.model.base import control_layout, detached, state_layout
+from jaxepi.model.base import assembled, control_layout, detached, state_layout
 from jaxepi.model.layout import Layout
 
 
@@ -92,7 +91,9 @@ def _search(request: Request, problem: Problem, options: Options) -> tuple[Candi
     if isinstance(search, TextbookSweep):
         times = problem.horizon * (np.arange(search.steps + 1) / search.steps)
         start = guessed(request, problem, times)
-        return textbook_sweep(problem, search, start, request.tolerance, max_iterations, stamp)
+        return fetch(
+            textbook_sweep(problem, search, start, request.tolerance, max_iterations, stamp)
+        )
     mesh, box = mesh_for(request, problem, capacity), problem.box
     if request.guess is None:
         # Exactly on the bounds: where protection is useless until total, 0.999 is on a plateau.
@@ -108,29 +109,25 @@ def _conclude(
 ) -> tuple[Optimum, Flag]:
     method = search.method if isinstance(search, Search) else search
     interpolation: Interpolation = "constant" if isinstance(search, Search) else "linear"
-    plain = request._replace(guess=None, hold=None)
-    found = found._replace(mesh=found.mesh._replace(period=None))
-    parts, too_stiff = _verified(plain, problem, found, interpolation)
-    axes = tuple(request.model.axes.items())
-    return Optimum(**parts, method=method.name, interpolation=interpolation, axes=axes), too_stiff
-
-
-@compiled
-def _verified(
-    request: Request, problem: Problem, found: Candidate, interpolation: Interpolation
-) -> tuple[dict[str, Any], Flag]:
     model, mesh = problem.model, found.mesh
     last = mesh.used - (interpolation == "constant")
-    controls = found.controls[jnp.minimum(jnp.arange(len(found.controls)), last)]
+    controls = found.controls[xp.minimum(xp.arange(len(found.controls)), last)]
     values = {
-        name: jnp.where(request.free[name], value, model.held[name])
+        name: xp.where(request.free[name], value, model.held[name])
         for name, value in control_layout(model).unflatten(controls).items()
     }
-    policy = Policy(mesh.knots, values, interpolation)
+    policy = unchecked_policy(mesh.knots, values, interpolation)
     verdict = verify(problem, policy, request.tolerance)
-    return results(problem, found, policy, verdict, request.tolerance), verdict.too_stiff
+    parts = results(problem, found, policy, verdict, request.tolerance)
+    about = {
+        "method": method.name,
+        "interpolation": interpolation,
+        "axes": tuple(model.axes.items()),
+    }
+    return assembled(Optimum, parts | about), verdict.too_stiff
 
 
+@np.errstate(all="ignore")
 def results(
     problem: Problem,
     found: Candidate,
@@ -146,25 +143,26 @@ def results(
     paths = problem.constraints.size("path")
     adjoined = (ends * verdict.excess[paths:]).sum()
     adjoined += (path * verdict.at_knots).sum() if paths else 0.0
-    cost = verdict.cost + adjoined - detached(adjoined)
-    difference = jnp.abs(cost - found.cost) / found.scale
+    cost = verdict.cost + adjoined - detached(adjoined) if tracing() else fetch(verdict.cost)
+    difference = abs(cost - found.cost) / found.scale
     violated = ~(verdict.excess <= 3 * feasible).all()
-    code = jnp.select(
+    code = xp.select(
         [found.code != Code.OK, verdict.code != Code.OK, violated, ~(difference <= tolerance)],
         [found.code, verdict.code, Code.INFEASIBLE, Code.COST_MISMATCH],
         Code.OK,
     )
     states, layout = state_layout(problem.model), Layout.of(scales)
-    prices = jnp.where(code == Code.INFEASIBLE, jnp.nan, jnp.append(path.sum((0, 1)), ends))
+    sizes = layout.flatten(scales, xp)
+    prices = xp.where(code == Code.INFEASIBLE, np.nan, xp.append(path.sum((0, 1)), ends))
     return {
-        "cost": cost,
-        "status": Status(code.astype(jnp.int32)),
+        "cost": cost if tracing() else verdict.cost,
+        "status": assembled(Status, {"code": code.astype(np.int32)}),
         "t": mesh.knots,
         "controls": policy.values,
         "states": OrderedDict(states.unflatten(verdict.nodes)),
-        "costates": OrderedDict(states.unflatten(found.costates)),
-        "slack": OrderedDict(layout.unflatten(-verdict.excess * layout.flatten(scales))),
-        "shadow_prices": OrderedDict(layout.unflatten(prices / layout.flatten(scales))),
+        "costates": OrderedDict(states.unflatten(fetch(found.costates))),
+        "slack": OrderedDict(layout.unflatten(-verdict.excess * sizes)),
+        "shadow_prices": OrderedDict(layout.unflatten(prices / sizes)),
         "history": found.history.costs,
         "residual": found.residual,
         "mesh_error": found.mesh_error,

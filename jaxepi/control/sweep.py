@@ -1,5 +1,6 @@
 """The forward-backward sweep, safeguarded so that the cost falls at every iteration."""
 
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ class _Memory(NamedTuple):
     failures: Index
 
 
+@dataclass(frozen=True)
 class Sweep(AbstractFirstOrder):
     """Move each interval's control some way towards the minimiser of its Hamiltonian.
 

@@ -1,22 +1,25 @@
 """A policy's true cost and constraints, by an integration that no method takes part in."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxepi.compiling.flow import fetch, xp
+from jaxepi.compiling.jit import compiled
 from jaxepi.control.constraints import FEASIBLE
 from jaxepi.control.problem import Problem, Totals
-from jaxepi.integrate.policy import Policy
-from jaxepi.integrate.solve import MAX_STEPS, Integration, integrate
+from jaxepi.control.replay import Accounts, Replay, replay
+from jaxepi.integrate.policy import Policy, unchecked_policy
 from jaxepi.integrate.status import Code, nan_unless
 from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Vector, inside
 from jaxepi.model.base import control_layout
 
 _SAMPLES = 8
+_FRACTIONS = np.linspace(0, 1, _SAMPLES + 1)
 
 
 class Verdict(NamedTuple):
@@ -39,28 +42,50 @@ def _highest(samples: Float[Array, "intervals samples paths"]) -> Vector:
 
 def verify(problem: Problem, policy: Policy, tolerance: Number) -> Verdict:
     """The policy's mesh ends at the horizon, and includes the model's jumps."""
-    model, constraints = problem.model, problem.constraints
-    knots = jnp.where(policy.t < policy.t[-1], policy.t, problem.horizon)
-    starts, lengths, paths = knots[:-1, None], jnp.diff(knots)[:, None], constraints.size("path")
-    count = _SAMPLES if paths else 1
-    fractions = np.linspace(0, 1, count + 1)
-    times = jnp.append(jnp.minimum(starts + lengths * fractions[:-1], knots[1:, None]), knots[-1])
-    rtol = jnp.minimum(0.01 * tolerance, 0.005 * FEASIBLE if constraints.any else 5e-7)
-    totals, steps = Totals(constraints, problem.horizon), MAX_STEPS + 4 * len(knots)
-    run = integrate(
-        Integration(model, policy, totals, times, rtol, steps, implicit=problem.implicit)
-    )
+    run = replay(*_arguments(problem, policy, tolerance))
+    at_knots, worst = xp.zeros((len(policy.t) - 1, 2, 0)), xp.zeros(0)
+    if problem.constraints.any:
+        at_knots, worst = fetch(_excess(problem._replace(multipliers=None), policy, run))
+    nodes = fetch(run.saved)[:: _SAMPLES if problem.constraints.path else 1]
+    return Verdict(run.cost, nodes, at_knots, worst, *fetch(run[-2:]))
+
+
+def compile_replay_ahead(problem: Problem, intervals: int) -> None:
+    held = problem.model.held
+    values = {name: np.zeros((intervals, *u.shape)) for name, u in held.items()}
+    policy = unchecked_policy(np.zeros(intervals + 1), values)
+    replay.ahead(*_arguments(problem, policy, xp.ones(())))
+
+
+def _knots(problem: Problem, policy: Policy) -> Float[Array, " knots"]:
+    """The last are the horizon itself, which may have a derivative."""
+    t = xp.asarray(policy.t)
+    return xp.where(t < t[-1], t, problem.horizon)
+
+
+def _arguments(problem: Problem, policy: Policy, tolerance: Number) -> tuple[Any, ...]:
+    model, constraints, times = problem.model, problem.constraints, _knots(problem, policy)
+    if constraints.path:
+        starts, ends = times[:-1, None], times[1:, None]
+        times = xp.append(xp.minimum(starts + (ends - starts) * _FRACTIONS[:-1], ends), times[-1])
+    rtol = xp.minimum(0.01 * tolerance, 0.005 * FEASIBLE if constraints.any else 5e-7)
+    accounts = Accounts(Totals(constraints, problem.horizon), model.held, xp.asarray(False))
+    return model, accounts, policy, times, rtol, problem.implicit
+
+
+@compiled
+def _excess(problem: Problem, policy: Policy, run: Replay) -> tuple[Array, Vector]:
+    knots = _knots(problem, policy)
+    starts, lengths = knots[:-1, None], jnp.diff(knots)[:, None]
     at_knots, worst = jnp.zeros((len(starts), 2, 0)), jnp.zeros(0)
-    if paths:
+    if problem.constraints.path:
 
         def excess(t: Array, z: Vector) -> Vector:
-            return problem.path_excess(t, z, control_layout(model).flatten(policy(t)))
+            return problem.path_excess(t, z, control_layout(problem.model).flatten(policy(t)))
 
-        rows = count * np.arange(len(starts))[:, None] + np.arange(count + 1)
-        samples = jax.vmap(jax.vmap(excess))(inside(starts, lengths, fractions), run.saved[rows])
+        rows = _SAMPLES * np.arange(len(starts))[:, None] + np.arange(_SAMPLES + 1)
+        samples = jax.vmap(jax.vmap(excess))(inside(starts, lengths, _FRACTIONS), run.saved[rows])
         samples = jnp.where(lengths[..., None] > 0, samples, -1e9)
-        at_knots, worst = samples[:, ::count], _highest(jax.lax.stop_gradient(samples))
-    finished = run.code == Code.OK
-    worst = nan_unless(finished, jnp.concatenate([worst, problem.end_excess(run.final)]))
-    cost = nan_unless(finished, problem.cost(run.final))
-    return Verdict(cost, run.saved[::count], at_knots, worst, run.code, run.too_stiff)
+        at_knots, worst = samples[:, ::_SAMPLES], _highest(jax.lax.stop_gradient(samples))
+    ends = problem.end_excess(run.final[: problem.size])
+    return at_knots, nan_unless(run.code == Code.OK, jnp.append(worst, ends))

@@ -1,22 +1,17 @@
 """What a policy averts and what it costs, as health economists compare them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from jaxepi.analysis.flat import check_infected
-from jaxepi.compiling.jit import compiled
 from jaxepi.control.optimize import optimize
 from jaxepi.control.optimum import Optimum
+from jaxepi.control.replayed import replayed
 from jaxepi.control.strategy import find_strategy
 from jaxepi.errors import ModelError, SolveError
-from jaxepi.integrate.policy import Policy, padded
-from jaxepi.integrate.solve import MAX_STEPS, Integration, explicit_first, integrate
-from jaxepi.integrate.status import nan_unless
-from jaxepi.integrate.steps import Time
+from jaxepi.integrate.policy import Policy
 from jaxepi.model.base import Model, as_float, as_leaves
 from jaxepi.model.layout import Values
 
@@ -29,31 +24,10 @@ Comparison = dict[str, dict[str, Any]]  # by strategy, then by column
 _SAME = 1e-6
 
 
-def effort(model: Model, t: Time, x: Values, u: Values, off: Values) -> Float[Array, ""]:
-    """The part of the running cost that is due to the controls not being off."""
-    return jnp.subtract(model.running_cost(t, x, u), model.running_cost(t, x, off)).astype(float)
-
-
-class _Counted(NamedTuple):
-    """The integrands of infections and of effort."""
-
-    off: Values
-
-    def __call__(self, model: Model, t: Time, x: Values, u: Values) -> Array:
-        infections = sum(jnp.sum(rate) for rate in model.new_infections(t, x, u).values())
-        return jnp.stack([jnp.asarray(infections, float), effort(model, t, x, u, self.off)])
-
-
-@compiled
-def _integrated(model: Model, policy: Policy, off: Values, implicit: bool) -> tuple[Array, Array]:
-    steps = MAX_STEPS + 4 * len(policy.t)
-    job = Integration(model, policy, _Counted(off), policy.t[-1:], 1e-9, steps, implicit=implicit)
-    run = integrate(job)
-    return nan_unless(run.code == 0, run.final[-2:]), run.too_stiff
-
-
-def _totals(model: Model, policy: Policy, off: Values) -> Array:
-    return explicit_first(lambda implicit: _integrated(model, policy, off, implicit))
+def totals(model: Model, policy: Policy, off: Values) -> tuple[float, float, float]:
+    """The cost, the infections and the effort under a policy; NaN if it cannot be integrated."""
+    run = replayed(model, policy, np.asarray(policy.t)[-1:], off)
+    return float(run.cost), float(run.final[-2]), float(run.final[-1])
 
 
 def dominance(effect: np.ndarray, cost: np.ndarray) -> tuple[list[str], np.ndarray]:
@@ -114,7 +88,7 @@ def comparison_of(model: Model, optima: Mapping[str, Optimum] | None) -> Compari
         settings = find_strategy(model, name)[1].set if name in model.strategies else {}
         runs[name] = (model.replace(settings), best.policy)
     infections, cost = np.array(
-        [_totals(m, padded(policy), model.held) for m, policy in runs.values()]
+        [totals(m, policy, model.held)[1:] for m, policy in runs.values()]
     ).T
     if failed := [
         name for name, total in zip(runs, infections + cost, strict=True) if np.isnan(total)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.compiling.jit import compiled
 from jaxepi.control.constraints import FEASIBLE
 from jaxepi.control.evidence import Candidate
 from jaxepi.control.lagrangian import AugmentedLagrangian, Unconstrained
@@ -25,7 +24,6 @@ from jaxepi.model.base import as_float, as_leaves, control_layout
 
 _FEASIBLE = 5 * FEASIBLE
 _MEMORY, _ITERATIONS = 30, 20_000
-_results = compiled(results)
 
 
 def least_risk(request: Request, draws: Draws, level: float, capacity: int) -> Optimum:
@@ -77,11 +75,10 @@ def _conclude(sample: SampleAverage, found: Candidate, level: float) -> tuple[Op
     own = sample.augmented(found.multipliers).follow(mesh, found.controls, as_float(1e-7))
     path, ends, margin = (by_member(x, sample.members).sum(0) for x in found.multipliers[:-1])
     found = found._replace(
-        mesh=mesh._replace(period=None),
-        cost=as_float(tail_mean(np.asarray(own.steps.costs), level)),  # type: ignore[attr-defined]
+        cost=np.asarray(tail_mean(np.asarray(own.steps.costs), level)),  # type: ignore[attr-defined,arg-type]
         multipliers=found.multipliers._replace(path=path, ends=ends, margin=margin),
     )
-    parts = _results(problem, found, policy, verdict, sample.request.tolerance, _FEASIBLE)
+    parts = results(problem, found, policy, verdict, sample.request.tolerance, _FEASIBLE)
     axes = tuple(problem.model.axes.items())
     best = Optimum(**parts, method="gradient", interpolation="constant", axes=axes)
     return best, each.too_stiff.any()

@@ -1,5 +1,6 @@
 """The sample-average approximation of a robust problem: one policy tried on many members."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -61,7 +62,8 @@ class SampleAverage(NamedTuple):
         return self._replace(multipliers=multipliers) if self.problem.constraints.any else self
 
     def follow(self, mesh: Mesh, controls: Inputs, rtol: Number) -> Path:
-        return _follow(self, mesh, controls, rtol).fetched()
+        meanwhile = functools.partial(self.compile_ahead, mesh)
+        return _follow.overlapping(meanwhile, self, mesh, controls, rtol).fetched()
 
     def slopes(self, mesh: Mesh, path: Path) -> tuple[Inputs, Inputs]:
         return fetch(_slopes(self, mesh, path))
@@ -71,6 +73,10 @@ class SampleAverage(NamedTuple):
 
     def optimality(self, mesh: Mesh, path: Path) -> Optimality:
         return fetch(_optimality(self, mesh, path))
+
+    def compile_ahead(self, mesh: Mesh, path: Path) -> None:
+        _slopes.ahead(self, mesh, path)
+        _optimality.ahead(self, mesh, path)
 
     def verdicts(self, policy: Policy) -> Verdict:
         return fetch(_verdicts(self, policy))

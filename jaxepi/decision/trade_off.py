@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike
 
 from jaxepi.analysis.flat import flat_rates, flat_start, generic_state
 from jaxepi.control.optimize import prepare
+from jaxepi.control.replay import effort
 from jaxepi.control.request import Request
 from jaxepi.control.solve import Options, solve
-from jaxepi.decision.economics import effort
 from jaxepi.ensemble.runner import run_ensemble
 from jaxepi.errors import ModelError
 from jaxepi.integrate.solve import Integration, integrate

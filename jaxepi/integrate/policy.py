@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi.errors import ModelError
-from jaxepi.model.base import Model, as_float, as_leaves
+from jaxepi.model.base import Model, as_float, as_leaves, assembled
 from jaxepi.model.layout import Values
 from jaxepi.model.validate import is_traced
 
@@ -59,6 +59,13 @@ class Policy(eqx.Module):
             return {name: table[k] for name, table in tables.items()}
         s = np.clip((t - knots[k]) / np.maximum(np.diff(knots)[k], np.finfo(float).tiny), 0, 1)
         return {name: (v[k].T * (1 - s) + v[k + 1].T * s).T for name, v in tables.items()}
+
+
+def unchecked_policy(t: Any, values: Mapping[str, Any], interpolation: str = "constant") -> Policy:
+    """From arrays known to be right. The constructor takes as long as a short run."""
+    return assembled(
+        Policy, {"t": t, "values": OrderedDict(values), "interpolation": interpolation}
+    )
 
 
 Controls = Policy | Mapping[str, ArrayLike | Callable[[Array], ArrayLike]]
@@ -111,15 +118,14 @@ def piece_at(policy: Policy, when: Array) -> Callable[[Array], Values]:
     return blended
 
 
-def padded(policy: Policy) -> Policy:
+def padded(policy: Policy, capacity: int = 512) -> Policy:
     """The same controls on one of a few lengths of mesh, so as to share compiled code."""
-    capacity = 512
     while capacity < len(policy.t) - 1:
         capacity *= 16
     spare = capacity + 1 - len(policy.t)
 
-    def extend(rows: Array) -> Array:
-        return as_float(np.pad(rows, [(0, spare)] + [(0, 0)] * (rows.ndim - 1), "edge"))
+    def extend(rows: Array) -> np.ndarray:
+        return np.pad(rows, [(0, spare)] + [(0, 0)] * (rows.ndim - 1), "edge")
 
     values = {name: extend(rows) for name, rows in policy.values.items()}
-    return Policy(extend(policy.t), values, policy.interpolation)
+    return unchecked_policy(extend(policy.t), values, policy.interpolation)

@@ -55,9 +55,14 @@ def detached(tree: Tree) -> Tree:
 
 def with_fields(module: Tree, fields: Mapping[str, object]) -> Tree:
     """A changed copy. `eqx.tree_at` would take as long as solving a small control problem."""
-    copy = object.__new__(type(module))
-    vars(copy).update(vars(module), **fields)
-    return copy
+    return assembled(type(module), {**vars(module), **fields})
+
+
+def assembled(kind: type[Tree], fields: Mapping[str, object]) -> Tree:
+    """A module from all its fields, known to be right, without the cost of its constructor."""
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    return module
 
 
 def _is_number(value: object) -> bool:
@@ -235,6 +240,9 @@ class Model(eqx.Module):
                 )
         return model
 
+    def _state_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: np.shape(value) for name, value in self.initial_state().items()}
+
     def _with_entry(self, field: str, name: str, value: Array) -> Self:
         return with_fields(self, {field: OrderedDict(getattr(self, field), **{name: value})})
 
@@ -250,7 +258,8 @@ def _fitted(name: str, value: Array, axes: Axes) -> Array:
 
 
 def state_layout(model: Model) -> Layout:
-    return Layout.of(model.initial_state(), model.axes)
+    shapes = type(model)._state_shapes(model)  # equinox takes long to bind a method
+    return Layout(tuple(shapes), tuple(shapes.values()), model.axes)
 
 
 def control_layout(model: Model) -> Layout:
@@ -281,3 +290,11 @@ def switching_times(model: Model) -> Float[Array, " switches"]:
     """The times at which the model's code compares time with a number."""
     along_a_run = functools.partial(evaluate_all, model)
     return Dissection(along_a_run, model.initial_state(), model.held).switching_times()
+
+
+def names_infections(model: Model) -> bool:
+    """Whether its new infections are known."""
+    try:
+        return bool(model.infected and model.new_infections(0.0, model.initial_state(), model.held))
+    except ModelError:
+        return False

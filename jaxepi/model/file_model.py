@@ -25,7 +25,7 @@ from jaxepi.model.base import (
 from jaxepi.model.constraint import Constraint, Kind
 from jaxepi.model.evaluate import Scope, dependencies
 from jaxepi.model.expression import Expression, Time, walk
-from jaxepi.model.layout import Values
+from jaxepi.model.layout import Layout, Values
 from jaxepi.model.literals import bare_structure, literal_name
 from jaxepi.model.reader import read_spec
 from jaxepi.model.spec import Control, Spec, Strategy, Structure
@@ -183,6 +183,12 @@ class FileModel(Model):
         fields = {"structure": structure, "literals": _on_device(numbers), "origin": _NO_ORIGIN}
         return self if self.literals else with_fields(self, fields)
 
+    def _state_shapes(self) -> dict[str, tuple[int, ...]]:
+        initial = self.initial
+        if self.structure.derived_initial:
+            initial = _initial_shapes(self.structure, Layout.of(self._constants())) | initial
+        return {name: initial[name].shape for name in self.compartments}
+
     def _with_parameter(self, name: str, value: Array) -> Self:
         return with_fields(self, {"values": OrderedDict(self.values, **{name: value})})
 
@@ -195,6 +201,17 @@ class FileModel(Model):
         initial = OrderedDict((key, values[key]) for key in self.compartments if key in values)
         structure = dataclasses.replace(self.structure, derived_initial=derived)
         return with_fields(self, {"initial": initial, "structure": structure})
+
+
+@functools.lru_cache(maxsize=256)
+def _initial_shapes(structure: Structure, constants: Layout) -> Values:
+    """Of the initial values that are expressions, without computing them."""
+
+    def derived(flat: Array) -> Values:
+        scope = Scope(structure.definitions, 0.0, constants.unflatten(flat))
+        return {name: jnp.asarray(scope(value)) for name, value in structure.derived_initial}
+
+    return jax.eval_shape(derived, jax.ShapeDtypeStruct((constants.size,), jnp.result_type(float)))
 
 
 def from_spec(spec: Spec) -> FileModel:

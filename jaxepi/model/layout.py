@@ -26,7 +26,7 @@ class Layout:
     def of(
         cls, values: Mapping[str, ArrayLike], axes: Mapping[str, Axes] | None = None
     ) -> "Layout":
-        return cls(tuple(values), tuple(jnp.shape(value) for value in values.values()), axes or {})
+        return cls(tuple(values), tuple(np.shape(value) for value in values.values()), axes or {})
 
     @property
     def size(self) -> int:

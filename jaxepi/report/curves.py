@@ -1,26 +1,43 @@
 """Smooth trajectories to draw: an optimiser's mesh can be far coarser than the states need."""
 
+from collections import OrderedDict
 from typing import cast
 
 import numpy as np
 
+from jaxepi.control.replayed import replayed
 from jaxepi.errors import SolveError
 from jaxepi.integrate.diagnose import unwarned
-from jaxepi.integrate.policy import Policy, padded
+from jaxepi.integrate.policy import Policy
 from jaxepi.integrate.simulate import simulate
+from jaxepi.integrate.status import Status
 from jaxepi.integrate.trajectory import Trajectory
-from jaxepi.model.base import Model, as_float, as_leaves
+from jaxepi.model.base import Model, as_float, as_leaves, state_layout
 from jaxepi.model.validate import end_time
 
 _POINTS = 2001
 
 
-@unwarned()  # whoever found the policy has warned
 def controlled_run(model: Model, policy: Policy) -> tuple[Trajectory, str | None]:
     """The trajectory under a policy as far as it goes, and why it failed if it did."""
-    times = np.linspace(0.0, np.asarray(policy.t)[-1], _POINTS)
+    times, layout = np.linspace(0.0, np.asarray(policy.t)[-1], _POINTS), state_layout(model)
+    run = replayed(model, policy, times) if model.held else None
+    if run is None or not np.isfinite(run.cost):
+        return _simulated(model, policy, times)
+    states, given = OrderedDict(layout.unflatten(run.saved)), policy.on_host(times)
+    held = {name: np.broadcast_to(u, (_POINTS, *u.shape)) for name, u in model.held.items()}
+    peaks = {name: x.max(0) for name, x in states.items()}
+    series = states, OrderedDict(held | given)
+    return Trajectory(
+        times, *series, run.cost, Status(run.code), peaks, tuple(model.axes.items())
+    ), None  # type: ignore[arg-type]
+
+
+@unwarned()  # whoever asked for the curve warns
+def _simulated(model: Model, policy: Policy, times: np.ndarray) -> tuple[Trajectory, str | None]:
+    """By `simulate`, which explains a failure."""
     try:
-        return simulate(model, times=times, controls=padded(policy)), None
+        return simulate(model, times=times, controls=policy), None
     except SolveError as error:
         return cast(Trajectory, error.result), str(error)
 

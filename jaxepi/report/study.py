@@ -1,5 +1,6 @@
 """Solves each strategy and answers the questions asked of it. One that fails stops no other."""
 
+import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, TypeVar, cast
@@ -8,6 +9,7 @@ from jaxepi.control.optimize import optimize, prepare
 from jaxepi.decision.economics import comparison_of
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.diagnose import negative_compartments, unwarned
+from jaxepi.integrate.trajectory import Trajectory
 from jaxepi.model.base import Model
 from jaxepi.model.file_model import from_spec
 from jaxepi.model.spec import Spec
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 T = TypeVar("T")
+_SECONDS_BETWEEN_LINES = 5
 
 
 @unwarned()  # it says in which strategy
@@ -34,17 +37,13 @@ def study(
     """`settings` are options of `optimize`."""
     model, names = from_spec(spec), list(strategies)
     weights = _weights(model, names, questions.trade_off)
-    uncontrolled, failure = uncontrolled_run(model)
-    found = Optimization(spec, uncontrolled, questions=questions)
-    if failure:
-        found.warnings.append(
-            f"the uncontrolled run failed, so there is no cost to compare with. {failure}"
-        )
-    for message in negative_compartments(uncontrolled.t, uncontrolled.states, uncontrolled.axes):
-        found.warnings.append(f"without control, {message}")
+    found = Optimization(spec, cast(Any, None), questions=questions)
     for number, name in enumerate(names, 1):
         progress(f"Optimising strategy {name} ({number} of {len(names)}) ...")
         _solve(found, model, name, settings, progress)
+    # Last, as the first optimisation compiles its kernel on a spare core.
+    found.uncontrolled, failure = uncontrolled_run(model)
+    found.warnings[:0] = _about_uncontrolled(found.uncontrolled, failure)
     if questions.compare:
         progress("Comparing cost-effectiveness ...")
         try:
@@ -60,6 +59,12 @@ def study(
         found.trade_offs[name] = trade_off(model, name, weights=weights[name], hold=questions.hold)
         found.failures += missing_points(name, found.trade_offs[name])
     return found
+
+
+def _about_uncontrolled(path: Trajectory, failure: str | None) -> list[str]:
+    failed = f"the uncontrolled run failed, so there is no cost to compare with. {failure}"
+    negative = negative_compartments(path.t, path.states, path.axes)
+    return [failed] * bool(failure) + [f"without control, {message}" for message in negative]
 
 
 def pricing_weights(model: Model, strategy: str) -> list[str]:
@@ -88,6 +93,19 @@ def _weights(model: Model, names: list[str], given: tuple[str, ...] | None) -> d
     return weights
 
 
+def _now_and_then(strategy: str, progress: Callable[[str], None]) -> Callable[[str], None]:
+    """Passes on each new stage, but a line about an iteration only after a silence."""
+    last = time.monotonic()
+
+    def show(line: str) -> None:
+        nonlocal last
+        if "iteration" not in line or time.monotonic() > last + _SECONDS_BETWEEN_LINES:
+            last = time.monotonic()
+            progress(f"Strategy {strategy}: {line} ...")
+
+    return show
+
+
 def _solve(
     found: Optimization,
     model: Model,
@@ -106,7 +124,9 @@ def _solve(
 
     hold, robust = found.questions.hold, found.questions.robust
     if robust is None:
-        best = nominal = attempt(optimize, hold=hold, **settings)
+        best = nominal = attempt(
+            optimize, hold=hold, progress=_now_and_then(name, progress), **settings
+        )
     else:
         from jaxepi.decision.robust import optimize_robust
 
@@ -115,7 +135,7 @@ def _solve(
             hold=hold,
             fresh=robust.fresh,
             tolerance=settings.get("tolerance"),
-            progress=lambda stage: progress(f"Strategy {name}: {stage} ..."),
+            progress=_now_and_then(name, progress),
             **asdict(robust),
         )
         best, nominal = result.optimum, result.nominal
