@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxepi.compiling.flow import xp
 from jaxepi.control.box import Box, Inputs
+from jaxepi.control.problem import Problem
 from jaxepi.integrate.schedule import CELLS, Schedule
 from jaxepi.integrate.stepper import Number
 
@@ -74,13 +75,11 @@ class Mesh(NamedTuple):
         return eqxi.unvmap_max(self.used)
 
 
-def mesh_through(schedule: Schedule, inner: Float[Array, " inner"], capacity: int) -> Mesh:
+def mesh_through(problem: Problem, inner: Float[Array, " inner"], capacity: int) -> Mesh:
     """These inner knots, and the model's jumps and pulses, which add to the capacity."""
-    end, own = schedule.stops[-1], xp.append(schedule.stops[:-1], _at_pulses(schedule))
-    times = xp.append(inner, own)
-    if len(own):
-        times = xp.sort(times)
-        times = xp.sort(xp.where(xp.diff(times, prepend=0.0) > 0, times, end))
+    end, jumps = problem.horizon, problem.schedule.stops[:-1]
+    times = xp.sort(xp.concatenate([inner, jumps, _at_pulses(problem.schedule)]))
+    times = xp.sort(xp.where(xp.diff(times, prepend=0.0) > 0, times, end))
     knots = xp.concatenate([xp.zeros(1), times, xp.full(capacity - len(inner), end)])
     return Mesh(knots, (1 + (times < end).sum()).astype(np.int32))
 
@@ -97,9 +96,9 @@ def _at_pulses(schedule: Schedule) -> Float[Array, " knots"]:
     return times[xp.minimum(xp.searchsorted(steps, marks), CELLS)]
 
 
-def first_mesh(schedule: Schedule, capacity: int) -> Mesh:
+def first_mesh(problem: Problem, capacity: int) -> Mesh:
     """Dense at the ends, where controls tend to turn, and in step with no seasonal cycle."""
-    return mesh_through(schedule, schedule.stops[-1] * _first_knots(capacity), capacity)
+    return mesh_through(problem, problem.horizon * _first_knots(capacity), capacity)
 
 
 def _first_knots(capacity: int) -> Float[np.ndarray, " inner"]:
@@ -107,13 +106,13 @@ def _first_knots(capacity: int) -> Float[np.ndarray, " inner"]:
     return even - 0.14 * np.sin(2 * np.pi * even)
 
 
-def holding_mesh(schedule: Schedule, hold: Number, capacity: int) -> Mesh:
+def holding_mesh(problem: Problem, hold: Number, capacity: int) -> Mesh:
     """Periods of length `hold`, within which further knots serve only to test the constraints."""
-    end = schedule.stops[-1]
+    end = problem.horizon
     changes = hold * np.arange(1, capacity // 2 + 1)
     changes = xp.where(changes < end * (1 - 1e-9), changes, end)
-    inner = xp.sort(xp.append(changes, end * _first_knots(capacity // 2)))
-    mesh = mesh_through(schedule, inner, capacity)
+    inner = xp.append(changes, end * _first_knots(capacity // 2))
+    mesh = mesh_through(problem, inner, capacity)
     period = xp.searchsorted(changes, mesh.knots[:-1], side="right")
     return mesh._replace(period=period.astype(np.int32))
 

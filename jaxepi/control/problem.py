@@ -17,7 +17,7 @@ from jaxepi.integrate.schedule import Schedule
 from jaxepi.integrate.solve import augmented_field
 from jaxepi.integrate.stepper import Number, Stepper
 from jaxepi.integrate.steps import Field, Time, Vector, inside
-from jaxepi.model.base import Model, control_layout, state_layout
+from jaxepi.model.base import Model, control_layout, rates, state_layout
 from jaxepi.model.layout import Values
 
 
@@ -65,7 +65,12 @@ class Problem(NamedTuple):
         return augmented_field(self.model, lambda _: controls, totals)
 
     def hamiltonian(self, t: Time, z: Vector, u: Input, costate: Vector) -> Number:
-        return (costate * self.field(u)(t, z)).sum()
+        # By compartment, since XLA cannot vectorise a sum over their concatenation.
+        layout, controls = state_layout(self.model), control_layout(self.model).unflatten(u)
+        x, weights = layout.unflatten(z), layout.unflatten(costate)
+        totals = Totals(self.constraints, self.horizon)(self.model, t, x, controls)
+        terms = (weights[name] * rate for name, rate in rates(self.model, t, x, controls).items())
+        return sum((term.sum() for term in terms), (costate[layout.size :] * totals).sum())
 
     def lagrangian(self, k: Array, t: Time, z: Vector, u: Input, costate: Vector) -> Number:
         """The Hamiltonian on interval k, with the path constraints adjoined."""

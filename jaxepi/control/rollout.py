@@ -25,8 +25,8 @@ from jaxepi.integrate.stepper import Flag, Memory, Number, Stepper, next_length
 from jaxepi.integrate.steps import Time, Vector
 
 Index = Int[Array, ""]
-_STEPS_PER_INTERVAL = 4
-_FEWEST_STEPS, _FEWEST_NUMBERS = 2048, 2**20  # that there is room for; the lesser counts
+# There is room for four steps an interval, or 2,048. A large model has two, or what fills 8 MB.
+_STEPS_PER_INTERVAL, _FEWEST_STEPS, _NUMBERS = (2, 4), 2048, 2**20
 # Stiff steps that are taken explicitly before the implicit method is worth compiling.
 _PATIENCE = 200
 
@@ -74,8 +74,8 @@ class _Cursor(NamedTuple):
 
 def blank_path(problem: Problem, mesh: Mesh) -> Path:
     z0, zero = problem.start(), jnp.zeros((), jnp.int32)
-    fewest = min(_FEWEST_STEPS, _FEWEST_NUMBERS // len(z0))
-    room = max(fewest, _STEPS_PER_INTERVAL * mesh.capacity)
+    least, most = (count * mesh.capacity for count in _STEPS_PER_INTERVAL)
+    room = max(least, min(max(most, _FEWEST_STEPS), _NUMBERS // len(z0)))
     steps = Steps(
         jnp.tile(z0, (mesh.capacity + 1, 1)),
         jnp.zeros(mesh.capacity + 1, jnp.int32),

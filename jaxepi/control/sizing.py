@@ -12,7 +12,7 @@ from jaxepi.model.validate import check_count
 _NEWTON, _NEWTON_IF_CONSTRAINED, _NEWTON_IF_STALLED = 30, 100, 200
 _CAPACITY, _PATH_CAPACITY, _GROWN_CAPACITY = 512, 2048, 8192
 # Intervals times states. About a dozen arrays of that size are held at once.
-_USUAL_ROOM, _GROWN_ROOM, _LARGEST_ROOM = 2**20, 2**23, 2**27
+_USUAL_ROOM, _GROWN_ROOM, _LARGEST_ROOM = 2**19, 2**23, 2**27
 _LEAST_CAPACITY = 256
 
 
@@ -40,7 +40,9 @@ def first_capacity(
     model: Model, paths: bool, end: float, hold: float | None, given: int | None
 ) -> int:
     """`given` is the user's `max_intervals`."""
-    capacity = _within(_USUAL_ROOM, _PATH_CAPACITY if paths else _CAPACITY, model)
+    capacity = _within(
+        *((2 * _USUAL_ROOM, _PATH_CAPACITY) if paths else (_USUAL_ROOM, _CAPACITY)), model
+    )
     if given is not None:
         check_count("max_intervals", given, MAX_INTERVALS)
     if hold is not None:

@@ -71,8 +71,8 @@ def _in_one_program(request: Request, options: Options) -> Optimum:
 
 def mesh_for(request: Request, problem: Problem, capacity: int) -> Mesh:
     if request.hold is None:
-        return first_mesh(problem.schedule, capacity)
-    return holding_mesh(problem.schedule, xp.asarray(request.hold), capacity)
+        return first_mesh(problem, capacity)
+    return holding_mesh(problem, xp.asarray(request.hold), capacity)
 
 
 def guessed(request: Request, problem: Problem, times: Float[Array, " times"]) -> Inputs:

@@ -163,7 +163,7 @@ def textbook_sweep(
     cost = problem.cost(forward(last.controls)[-1])
 
     # The evidence does not rely on RK4, nor on costate equations given by hand.
-    mesh = mesh_through(problem.schedule, times[1:-1], options.steps)
+    mesh = mesh_through(problem, times[1:-1], options.steps)
     stepwise = jax.vmap(lambda u: jnp.interp(mesh.middles, times, u), 1, 1)(last.controls)
     path = follow(problem, mesh, stepwise, jnp.asarray(1e-8, float))
     none = Multipliers.zero(mesh.capacity, 0, 0, 1.0)

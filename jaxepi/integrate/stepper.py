@@ -9,7 +9,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxepi.integrate.krylov import krylov_solver
 from jaxepi.integrate.steps import (
@@ -35,6 +35,10 @@ LARGEST_DENSE = 128  # components, beyond which no Jacobian is formed
 _STABILITY_LIMIT = 3.3  # of Tsit5, as the step times the fastest rate
 # Krylov solves cost tens of explicit steps, so they pay only with room for steps this much longer.
 _KRYLOV_ROOM = 1000.0
+# A large model's stages are unrolled, which makes them up to five times as quick, unless it has so
+# many compartments that the program would be long. An estimate of its fastest rate then costs as
+# much as a step.
+_MOST_ARRAYS_UNROLLED, _STEPS_BETWEEN_ESTIMATES = 24, 4
 _USUAL_FLOOR = 1e-6  # as a share of the smallest initial value
 _RISING_FLOOR = 1e-9  # as a share of the largest infected compartment
 
@@ -43,6 +47,8 @@ class Memory(NamedTuple):
     """What passes from one step to the next."""
 
     probe: Vector  # of the power iteration that follows the fastest rate
+    rate: Number
+    steps: Int[Array, ""]
     established: Bool[Array, " n"]  # infected compartments that are past their first rise
 
 
@@ -86,7 +92,9 @@ class Stepper(eqx.Module):
         return cls(*lax.stop_gradient((rtol, smallest, span)), infected, layout, implicit)
 
     def memory(self, y0: Vector) -> Memory:
-        return Memory(first_probe(len(y0)), self.infected & (y0 != 0))
+        return Memory(
+            first_probe(len(y0)), jnp.zeros(()), jnp.zeros((), jnp.int32), self.infected & (y0 != 0)
+        )
 
     def off_zero(self, y: Vector) -> Vector:
         """Where to take derivatives: a rate such as sqrt(R) has none while R is empty."""
@@ -104,7 +112,7 @@ class Stepper(eqx.Module):
     ) -> Trial:
         """`room` is how long a step could be if it were accurate."""
         field = jax.jit(field, inline=True)  # traced once, however often the methods call it
-        rate, probe = fastest_rate(field, inside(t, h, 0.0), y, memory.probe, self.layout.size)
+        rate, probe = self._fastest_rate(field, inside(t, h, 0.0), y, memory)
         stiff = self._implicit_pays(h * rate, room * rate)
         like = Step(y, y, jnp.zeros((3, len(y))))
         step = self.by_stiffness(stiff, lambda method: method(field, t, h, y, unroll), like)
@@ -119,7 +127,8 @@ class Stepper(eqx.Module):
         # A mode at rest shows no error, yet its instability would corrupt derivatives.
         unstable = jnp.where(stiff & self.implicit, 0.0, (h * rate / _STABILITY_LIMIT) ** 5)
         established = memory.established | (self.infected & (after < before) & (before > floor))
-        return Trial(step, jnp.maximum(error, unstable), stiff, Memory(probe, established))
+        memory = Memory(probe, rate, memory.steps + 1, established)
+        return Trial(step, jnp.maximum(error, unstable), stiff, memory)
 
     def by_stiffness(
         self, stiff: Flag, attempt: Callable[[Method], Result], like: Result
@@ -130,7 +139,7 @@ class Stepper(eqx.Module):
         implicit one only while some member needs it.
         """
         if not self.implicit:
-            return attempt(explicit_step)
+            return attempt(self._explicit_step)
 
         def implicit(fast: Result) -> Result:
             found = attempt(self._implicit_step)
@@ -139,13 +148,32 @@ class Stepper(eqx.Module):
         def skipped() -> Result:
             return jax.tree.map(jnp.zeros_like, like)
 
-        fast = lax.cond(eqxi.unvmap_all(stiff), skipped, lambda: attempt(explicit_step))
+        fast = lax.cond(eqxi.unvmap_all(stiff), skipped, lambda: attempt(self._explicit_step))
         return lax.cond(eqxi.unvmap_any(stiff), implicit, lambda fast: fast, fast)
+
+    @property
+    def _is_large(self) -> bool:
+        return len(self.infected) > LARGEST_DENSE
+
+    def _fastest_rate(
+        self, field: Field, t: Time, y: Vector, memory: Memory
+    ) -> tuple[Number, Vector]:
+        estimate = functools.partial(fastest_rate, field, t, y, memory.probe, self.layout.size)
+        if not self._is_large:
+            return estimate()
+        due = eqxi.unvmap_any(memory.steps % _STEPS_BETWEEN_ESTIMATES == 0)
+        return lax.cond(due, estimate, lambda: (memory.rate, memory.probe))
+
+    def _explicit_step(
+        self, field: Field, t: Time, h: Time, y: Vector, unroll: bool = False
+    ) -> Step:
+        few_arrays = self._is_large and len(self.layout.names) <= _MOST_ARRAYS_UNROLLED
+        return explicit_step(field, t, h, y, unroll or few_arrays)
 
     def _implicit_step(
         self, field: Field, t: Time, h: Time, y: Vector, unroll: bool = False
     ) -> Step:
-        if len(y) <= LARGEST_DENSE:
+        if not self._is_large:
             return rosenbrock_step(field, t, h, y, unroll)
         floor = self._floor(lax.stop_gradient(jnp.abs(y)), False)
         solver = functools.partial(krylov_solver, self.layout, floor, self.rtol)
@@ -154,7 +182,7 @@ class Stepper(eqx.Module):
     def _implicit_pays(self, step: Number, room: Number) -> Flag:
         """Both arguments are times, as multiples of the fastest mode's."""
         at_limit = step > 0.8 * _STABILITY_LIMIT
-        if len(self.infected) > LARGEST_DENSE:
+        if self._is_large:
             return at_limit & (room > _KRYLOV_ROOM)
         # Following the fastest mode takes a step of about 4 rtol^(1/5). Far beyond that the mode is
         # only being endured, which holds an explicit method back well before it is unstable.

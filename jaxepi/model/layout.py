@@ -5,6 +5,7 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -12,6 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxepi.model.strata import Axes, element_names
 
 Values = dict[str, Array]
+# Reverse mode turns each slice into a whole padded vector, but a split into one concatenation.
+_LARGEST_SLICED = 128
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,10 @@ class Layout:
 
     def unflatten(self, flat: Float[Array, "*batch size"]) -> Values:
         values, start = {}, 0
+        if isinstance(flat, jax.core.Tracer) and self.size > _LARGEST_SLICED:
+            ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+            pieces = zip(self.names, jnp.split(flat, ends, -1), self.shapes, strict=False)
+            return {name: x.reshape(flat.shape[:-1] + shape) for name, x, shape in pieces}
         for name, shape in zip(self.names, self.shapes, strict=True):
             stop = start + math.prod(shape)
             values[name] = flat[..., start:stop].reshape(flat.shape[:-1] + shape)
