@@ -4,27 +4,89 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.sparse.linalg import gmres
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi.integrate.steps import Solve, Time, Vector
+from jaxepi.integrate.gmres import Operator, gmres
+from jaxepi.integrate.preconditioner import Preconditioner
+from jaxepi.integrate.steps import Solve, Time, Vector, finite
 from jaxepi.integrate.tableaus import RODAS_GAMMA
 from jaxepi.model.layout import Layout
 
+Number = Float[Array, ""]
+# A right side, and a one. The one's derivative is zero, which tells a derivative's solve from a
+# stage's.
+_Marked = tuple[Vector, Number]
+
+_STAGE_TOLERANCE = 0.03  # as a share of rtol
+# A stage can give up, and have its step shortened. A derivative has to follow the step.
+_STAGE_ITERATIONS, _DERIVATIVE_ITERATIONS = 200, 4000
+_UNITS_APART = 1e3  # by how much the two measures of a typical entry may differ
+
 
 def krylov_solver(
-    layout: Layout,
-    floor: Vector,
-    rtol: Float[Array, ""],
-    field: Callable[[Vector], Vector],
-    y: Vector,
-    h: Time,
+    layout: Layout, floor: Vector, rtol: Number, field: Operator, y: Vector, h: Time
 ) -> Solve:
-    """Solves (I / gamma - h J) x = b by GMRES, with J as products from autodiff."""
-    size = jax.lax.stop_gradient(jnp.abs(y) + floor)
-    slope = jax.linearize(field, y)[1]
+    """Solves (I / gamma - h J) x = b by preconditioned GMRES, with J as products from autodiff.
 
-    def matrix(v: Vector) -> Vector:
-        return v / RODAS_GAMMA - h * slope(v * size) / size
+    The unknowns are shares of each compartment's size, as the step's error is. A solve that does
+    not converge gives NaN, so that its step is rejected. Derivatives are solves of their own.
+    """
+    n = layout.size
+    size = lax.stop_gradient(jnp.abs(y) + floor)[:n]
+    slope = _slope(lambda x: field(jnp.concatenate([x, y[n:]])), y[:n])
 
-    return lambda b: size * gmres(matrix, b / size, tol=0.01 * rtol, maxiter=10)[0]
+    def product(v: Vector) -> Vector:
+        return slope(v * size)[:n] * (RODAS_GAMMA * h / size)
+
+    inverse = Preconditioner.of(layout, size, lambda v: lax.stop_gradient(product(v)))
+
+    def iterate(precondition: Operator, typical: Callable[[Vector], Array]) -> Callable:
+        def solve(matrix: Callable[[_Marked], _Marked], right: _Marked) -> _Marked:
+            b, mark = right
+
+            def scale_of(x: Vector) -> Vector:
+                scale = jnp.abs(x) + jnp.where(mark > 0, 1.0, typical(jnp.abs(x)))
+                return jnp.where(scale > 0, scale, 1.0)
+
+            x = gmres(
+                lambda v: matrix((v, mark))[0],
+                precondition,
+                b,
+                scale_of,
+                jnp.where(mark > 0, _STAGE_TOLERANCE, 1.0) * rtol,
+                jnp.where(mark > 0, _STAGE_ITERATIONS, _DERIVATIVE_ITERATIONS),
+            )
+            return x, mark
+
+        return solve
+
+    # A derivative has no natural size, so it is judged against its own typical entry: as a share
+    # or in absolute terms, whichever is stricter, since an empty compartment may yet matter.
+    def tangent(shares: Vector) -> Array:
+        return jnp.minimum(shares.mean(), _UNITS_APART * (shares @ size) / size.sum())
+
+    def costate(by_share: Vector) -> Array:
+        return jnp.minimum(by_share.mean(), _UNITS_APART * size * (by_share / size).mean())
+
+    def solve(b: Vector) -> Vector:
+        shares, _ = lax.custom_linear_solve(
+            lambda v: (v[0] - jnp.where(inverse.sound, product(v[0]), 0.0), v[1]),
+            (RODAS_GAMMA * b[:n] / size, jnp.ones((), b.dtype)),
+            iterate(inverse, tangent),
+            iterate(inverse.transposed, costate),
+        )
+        x = shares * size
+        # Nothing depends on the integrals, so their rows need no solve.
+        return jnp.concatenate([x, RODAS_GAMMA * (b[n:] + h * finite(slope(x)[n:]))])
+
+    return solve
+
+
+def _slope(function: Operator, x: Vector) -> Operator:
+    """Products with the Jacobian, less the columns of empty compartments that have an infinite
+    slope, as under a square root. Those are left to the error estimate."""
+    value, pullback = jax.vjp(function, x)
+    steep = (x == 0) & ~jnp.isfinite(pullback(jnp.ones_like(value))[0])
+    slope = jax.linearize(function, x + jnp.where(steep, jnp.finfo(x.dtype).tiny, 0.0))[1]
+    return lambda v: slope(jnp.where(steep, 0.0, v))
