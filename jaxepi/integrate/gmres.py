@@ -24,7 +24,7 @@ _DIGITS = 0.6  # the share of the digits that one cycle gains before rounding st
 class _Arnoldi(NamedTuple):
     """The Krylov basis, and the QR factors of the operator's Hessenberg matrix in it."""
 
-    count: Int[Array, ""]
+    filled: Int[Array, ""]
     basis: Float[Array, "restart+1 n"]
     rotation: Float[Array, "restart+1 restart+1"]  # Q, transposed
     triangle: Float[Array, "restart+1 restart+1"]  # R, transposed
@@ -37,7 +37,7 @@ def _normalised(v: Vector) -> tuple[Vector, Float[Array, ""]]:
 
 
 def _extended(operator: Operator, at: _Arnoldi) -> _Arnoldi:
-    k, index = at.count, jnp.arange(_RESTART + 1)
+    k, index = at.filled, jnp.arange(_RESTART + 1)
 
     def project_out(j: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
         overlap = get(at.basis, j) @ carry[0]
@@ -91,16 +91,16 @@ def gmres(
         first, norm = _normalised((b - matrix(now.x)) / scale)
         goal = jnp.maximum(tolerance, norm * float(jnp.finfo(b.dtype).eps) ** _DIGITS)
         at = lax.while_loop(
-            lambda at: eqxi.unvmap_any(at.residual > goal) & (at.count < _RESTART),
+            lambda at: eqxi.unvmap_any(at.residual > goal) & (at.filled < _RESTART),
             lambda at: _extended(lambda v: matrix(precondition(v * scale)) / scale, at),
             _Arnoldi(zero, jnp.tile(first, (_RESTART + 1, 1)), identity, identity, norm),
         )
-        target = jnp.where(jnp.arange(_RESTART + 1) < at.count, norm * at.rotation[:, 0], 0.0)
+        target = jnp.where(jnp.arange(_RESTART + 1) < at.filled, norm * at.rotation[:, 0], 0.0)
         weights = solve_triangular(at.triangle.T, target)
         step = lax.fori_loop(
-            0, at.count, lambda j, v: v + get(weights, j) * get(at.basis, j), jnp.zeros_like(b)
+            0, at.filled, lambda j, v: v + get(weights, j) * get(at.basis, j), jnp.zeros_like(b)
         )
-        spent = now.spent + at.count
+        spent = now.spent + at.filled
         unfinished = eqxi.unvmap_any((at.residual > tolerance) & (spent < iterations))
         return _Iterate(now.x, step * scale, at.residual <= tolerance, spent, unfinished)
 

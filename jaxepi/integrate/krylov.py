@@ -14,9 +14,6 @@ from jaxepi.integrate.tableaus import RODAS_GAMMA
 from jaxepi.model.layout import Layout
 
 Number = Float[Array, ""]
-# A right side, and a one. The one's derivative is zero, which tells a derivative's solve from a
-# stage's.
-_Marked = tuple[Vector, Number]
 
 _STAGE_TOLERANCE = 0.03  # as a share of rtol
 # A stage can give up, and have its step shortened. A derivative has to follow the step.
@@ -41,23 +38,26 @@ def krylov_solver(
 
     inverse = Preconditioner.of(layout, size, lambda v: lax.stop_gradient(product(v)))
 
+    def matrix(v: Vector) -> Vector:
+        return v - jnp.where(inverse.sound, product(v), 0.0)
+
     def iterate(precondition: Operator, typical: Callable[[Vector], Array]) -> Callable:
-        def solve(matrix: Callable[[_Marked], _Marked], right: _Marked) -> _Marked:
-            b, mark = right
+        def solve(marked: Operator, right: Vector) -> Vector:
+            stage = right[n] > 0
 
             def scale_of(x: Vector) -> Vector:
-                scale = jnp.abs(x) + jnp.where(mark > 0, 1.0, typical(jnp.abs(x)))
+                scale = jnp.abs(x) + jnp.where(stage, 1.0, typical(jnp.abs(x)))
                 return jnp.where(scale > 0, scale, 1.0)
 
             x = gmres(
-                lambda v: matrix((v, mark))[0],
+                lambda v: marked(jnp.append(v, 0.0))[:n],
                 precondition,
-                b,
+                right[:n],
                 scale_of,
-                jnp.where(mark > 0, _STAGE_TOLERANCE, 1.0) * rtol,
-                jnp.where(mark > 0, _STAGE_ITERATIONS, _DERIVATIVE_ITERATIONS),
+                jnp.where(stage, _STAGE_TOLERANCE, 1.0) * rtol,
+                jnp.where(stage, _STAGE_ITERATIONS, _DERIVATIVE_ITERATIONS),
             )
-            return x, mark
+            return jnp.append(x, right[n])
 
         return solve
 
@@ -70,13 +70,14 @@ def krylov_solver(
         return jnp.minimum(by_share.mean(), _UNITS_APART * size * (by_share / size).mean())
 
     def solve(b: Vector) -> Vector:
-        shares, _ = lax.custom_linear_solve(
-            lambda v: (v[0] - jnp.where(inverse.sound, product(v[0]), 0.0), v[1]),
-            (RODAS_GAMMA * b[:n] / size, jnp.ones((), b.dtype)),
-            iterate(inverse, tangent),
+        # The right side ends with a one. Its derivative is zero, which marks a derivative's solve.
+        shares = lax.custom_linear_solve(
+            lambda v: jnp.append(matrix(v[:n]), v[n]),
+            jnp.append(RODAS_GAMMA * b[:n] / size, 1.0),
+            iterate(inverse.solve, tangent),
             iterate(inverse.transposed, costate),
         )
-        x = shares * size
+        x = shares[:n] * size
         # Nothing depends on the integrals, so their rows need no solve.
         return jnp.concatenate([x, RODAS_GAMMA * (b[n:] + h * finite(slope(x)[n:]))])
 

@@ -92,7 +92,8 @@ class _Blocks(NamedTuple):
             if len(rows) > _LARGEST_MERGED_BLOCK:
                 parts.append((columns * given[:, None]).sum(0))
             else:  # XLA is slow to sum over a short leading axis
-                parts.append(sum(columns[k] * given[k] for k in range(len(rows))))
+                terms = [columns[k] * given[k] for k in range(len(rows))]
+                parts.append(sum(terms[1:], terms[0]))
         return self._flat(parts)
 
     def diagonal(self) -> Vector:
@@ -132,7 +133,9 @@ def _axes(families: list[Family], size: int) -> _Axis:
     colours = np.arange(_COLOURS)[:, None]
     rounds = [position[:, None] // run % _COLOURS == colours for run in (1, _COLOURS)]
     moved = np.concatenate(rounds, 1) & (length[:, None] > 1)
-    return _Axis(*map(jnp.asarray, (order, back, line, position == 0, position == length - 1, moved)))
+    return _Axis(
+        *map(jnp.asarray, (order, back, line, position == 0, position == length - 1, moved))
+    )
 
 
 def _movement(product: Operator, owner: np.ndarray, axis: _Axis) -> Float[Array, "3 n"]:
@@ -169,7 +172,9 @@ class _Transport(NamedTuple):
     weight: Vector  # of each entry in its line's pool, such that nobody is lost
 
     @classmethod
-    def of(cls, rates: Float[Array, "3 n"], gain: Vector, size: Vector, axis: _Axis) -> "_Transport":
+    def of(
+        cls, rates: Float[Array, "3 n"], gain: Vector, size: Vector, axis: _Axis
+    ) -> "_Transport":
         """`gain` is by how much arrivals exceed departures."""
         before, after, pool = rates
         along, to_pool = jnp.maximum(before + after - gain, 0.0), jnp.maximum(pool - gain, pool / 4)
@@ -182,11 +187,15 @@ class _Transport(NamedTuple):
             before, after, along, v = jnp.stack([*self[:3], v])[:, axis.order]
             if transposed:
                 before, after = jnp.roll(after, 1), jnp.roll(before, -1)
-            return lax.linalg.tridiagonal_solve(-before, 1 + along, -after, v[:, None])[axis.back, 0]
+            return lax.linalg.tridiagonal_solve(-before, 1 + along, -after, v[:, None])[
+                axis.back, 0
+            ]
 
         def through_pools(v: Vector) -> Vector:  # by Sherman and Morrison's formula
             taken, given = (self.weight, self.pool) if transposed else (self.pool, self.weight)
-            return (v + taken * _line_sums(given * v / (1 + self.to_pool), axis)) / (1 + self.to_pool)
+            return (v + taken * _line_sums(given * v / (1 + self.to_pool), axis)) / (
+                1 + self.to_pool
+            )
 
         v = lax.cond(eqxi.unvmap_any(self.along.max() > 1), along_chains, lambda v: v, v)
         return lax.cond(eqxi.unvmap_any(self.pool.max() > 1), through_pools, lambda v: v, v)
@@ -236,7 +245,7 @@ class Preconditioner(NamedTuple):
         still = _Transport(*[jnp.zeros(axes.order.shape)] * len(_Transport._fields))
         return cls(sound, blocks, axes, lax.cond(moves, probed, lambda: still), moves)
 
-    def __call__(self, v: Vector) -> Vector:
+    def solve(self, v: Vector) -> Vector:
         return self._moved(self.blocks.solve(v), False)
 
     def transposed(self, v: Vector) -> Vector:

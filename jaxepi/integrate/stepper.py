@@ -33,8 +33,8 @@ Number = Float[Array, ""]
 
 LARGEST_DENSE = 128  # components, beyond which no Jacobian is formed
 _STABILITY_LIMIT = 3.3  # of Tsit5, as the step times the fastest rate
-# Krylov solves cost tens of explicit steps, so they pay only with room for steps this much longer.
-_KRYLOV_ROOM = 1000.0
+# Krylov solves pay only with room for a step this long, in the same units.
+_KRYLOV_ROOM = 12.0
 # A large model's stages are unrolled, which makes them up to five times as quick, unless it has so
 # many compartments that the program would be long. An estimate of its fastest rate then costs as
 # much as a step.
@@ -113,7 +113,7 @@ class Stepper(eqx.Module):
         """`room` is how long a step could be if it were accurate."""
         field = jax.jit(field, inline=True)  # traced once, however often the methods call it
         rate, probe = self._fastest_rate(field, inside(t, h, 0.0), y, memory)
-        stiff = self._implicit_pays(h * rate, room * rate)
+        stiff = self._implicit_pays(h * rate, room * rate, self.span * rate)
         like = Step(y, y, jnp.zeros((3, len(y))))
         step = self.by_stiffness(stiff, lambda method: method(field, t, h, y, unroll), like)
 
@@ -179,11 +179,12 @@ class Stepper(eqx.Module):
         solver = functools.partial(krylov_solver, self.layout, floor, self.rtol)
         return rosenbrock_step(field, t, h, y, False, solver)
 
-    def _implicit_pays(self, step: Number, room: Number) -> Flag:
-        """Both arguments are times, as multiples of the fastest mode's."""
+    def _implicit_pays(self, step: Number, room: Number, span: Number) -> Flag:
+        """The arguments are times, as multiples of the fastest mode's."""
         at_limit = step > 0.8 * _STABILITY_LIMIT
         if self._is_large:
-            return at_limit & (room > _KRYLOV_ROOM)
+            accurate = 0.03 * span * self.rtol**0.2  # a short step through one epidemic
+            return at_limit & (jnp.minimum(room, accurate) > _KRYLOV_ROOM)
         # Following the fastest mode takes a step of about 4 rtol^(1/5). Far beyond that the mode is
         # only being endured, which holds an explicit method back well before it is unstable.
         # A larger system puts up with more of that, as its implicit steps cost so much more.
