@@ -2,47 +2,52 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxepi.analysis.flat import Matrix, infected_mask
+from jaxepi.analysis.flat import EPS, flat_rates
+from jaxepi.analysis.operators import Operator
+from jaxepi.analysis.system import HostSystem, System
+from jaxepi.compiling.flow import xp
 from jaxepi.integrate.steps import Vector
-from jaxepi.model.base import Model, state_layout
-
-_ROUNDING = float(jnp.finfo(float).eps) ** 0.7
 
 
 class Faults(NamedTuple):
-    """Where each assumption fails. Rows are infected compartments."""
+    """Where each assumption fails. Rows are infected states.
+
+    In a large model, each column is the sum over all the groups of a compartment.
+    """
 
     imported: Bool[Array, " infected"]
-    undefined: Bool[Array, "infected infected"]
+    undefined: Bool[Array, "infected columns"]
     hidden: Bool[Array, "infected healthy"]
-    negative: Bool[Array, "infected infected"]
-    drained: Bool[Array, "infected infected"]
+    negative: Bool[Array, "infected columns"]
+    drained: Bool[Array, "infected columns"]
     trapped: Bool[Array, " infected"]
 
     def any(self) -> Bool[Array, ""]:
-        return jnp.stack([fault.any() for fault in self]).any()
+        return xp.stack([fault.any() for fault in self]).any()
 
 
 def find_faults(
-    rates: Vector, from_healthy: Matrix, new: Matrix, moves: Matrix, stay: Matrix
+    system: System, x: Vector, new: Operator, transfers: Operator, lingering: Array
 ) -> Faults:
-    """From the infected rows: their rates, slopes in the uninfected, F, V and the inverse of V."""
-    noise = 16 * jnp.finfo(float).eps * (jnp.abs(new) + jnp.abs(moves))
-    others = ~np.eye(len(moves), dtype=bool)
-    visit = jnp.diag(stay) * jnp.diag(moves)
+    """For F = `new` and V = -`transfers`. `lingering` is where the inverse of V shows no exit."""
+    sick, gains, moves = system.sick, new.columns(), transfers.columns()
+    own = np.eye(moves.shape[1], dtype=bool)
+    own = own if system.dense else np.repeat(own, system.sizes(sick), 0)
+    noise = 16 * EPS * (abs(gains) + abs(moves))
+    closed = ~(-transfers.diagonal > xp.where(own, noise, 0.0).sum(1))
     return Faults(
-        imported=jnp.abs(rates) > 0,
-        undefined=~jnp.isfinite(new + moves),
-        hidden=jnp.abs(from_healthy) > 0,
-        negative=new < -noise,
-        drained=(moves > noise) & others,
-        trapped=~(jnp.diag(moves) > jnp.diag(noise))
-        | (jnp.diag(stay) <= 0)
-        | ~(visit < 1 / _ROUNDING),
+        imported=abs(system.value(flat_rates, x, sick)) > 0,
+        undefined=~xp.isfinite(gains + moves),
+        hidden=abs(system.slopes(flat_rates, x, sick, system.healthy).columns()) > 0
+        if system.healthy.any()
+        else xp.zeros((len(own), 0), bool),
+        negative=gains < -noise,
+        drained=(moves < -noise) & ~own,
+        # One compartment with no way out spoils the whole inverse, so only it is named.
+        trapped=closed | (lingering & ~closed.any()),
     )
 
 
@@ -61,13 +66,13 @@ _MESSAGES = {
 }
 
 
-def describe_fault(model: Model, faults: Faults, moves: Matrix) -> str:
-    labels, mask = np.array(state_layout(model).labels), infected_mask(model)
-    # One compartment with no way out spoils the whole inverse, so name that one first.
-    if (closed := np.diag(moves) <= 0).any():
-        faults = faults._replace(trapped=jnp.asarray(closed))
+def describe_fault(system: HostSystem, faults: Faults) -> str:
+    model, labels = system.model, np.array(system.layout.labels)
     kind = next(kind for kind in Faults._fields if np.any(getattr(faults, kind)))
-    row, *column = np.argwhere(np.asarray(getattr(faults, kind)))[0]
-    other = labels[~mask if kind == "hidden" else mask][column]
-    cause = _MESSAGES[kind].format(labels[mask][row], *other)
-    return f"{model.name} has no R0. Van den Driessche and Watmough's assumption {cause}."
+    row, *column = np.argwhere(getattr(faults, kind))[0]
+    columns = labels if system.dense else np.array(system.layout.names)
+    infected = system.sick if system.dense else np.isin(columns, model.infected)
+    other = columns[~infected if kind == "hidden" else infected][column]
+    cause = _MESSAGES[kind].format(labels[system.sick][row], *other)
+    fault = f"{model.name} has no R0. Van den Driessche and Watmough's assumption {cause}."
+    return " ".join([fault, *system.timing.notes])

@@ -6,12 +6,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxepi.analysis.centre_manifold import Centre, centre, find_threshold, spread
+from jaxepi.analysis.centre_manifold import Centre, centre, find_threshold, spread, threshold_with
 from jaxepi.analysis.continuation import FAINTEST, Curve, Tracer
 from jaxepi.analysis.equilibria import named, search
-from jaxepi.analysis.flat import timing
+from jaxepi.analysis.flat import check_infected
 from jaxepi.analysis.reduction import reduce
-from jaxepi.analysis.reproduction import compiled_threshold, next_generation
+from jaxepi.analysis.reproduction import next_generation
+from jaxepi.analysis.system import HostSystem, check_small, on_host
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model
 from jaxepi.model.layout import Values
@@ -63,6 +64,7 @@ class Bifurcation:
     notes: tuple[str, ...]
 
 
+@on_host
 def bifurcation(
     model: Model, parameter: str, *, span: tuple[float, float] | None = None
 ) -> Bifurcation:
@@ -71,6 +73,8 @@ def bifurcation(
     `span` limits the search. By default it reaches a hundredfold beyond the present value and the
     threshold; a branch also ends where a compartment or a flow would turn negative.
     """
+    check_infected(model)
+    check_small(model, "bifurcation analysis")
     notes = list(next_generation(model).notes)
     if value_of(model, parameter).ndim:
         raise ModelError(f"{parameter} is an array; a bifurcation parameter must be one number.")
@@ -80,13 +84,11 @@ def bifurcation(
     threshold = find_threshold(model, parameter, value, span)
     marks = [value] if threshold is None else [value, threshold]
     reach = span or _around(marks, _REACH)
-    reduction = reduce(model.replace({parameter: value or threshold or reach[1] / _REACH}))
-    flows = model.flows(timing(model)[0], model.initial_state(), model.held)
-    tracer = Tracer(
-        model, parameter, reduction, reach, any(np.any(np.less(f[2], 0)) for f in flows)
-    )
+    system = HostSystem(model.replace({parameter: value or threshold or reach[1] / _REACH}))
+    reduction = reduce(system)
+    tracer = Tracer(system, parameter, reduction, reach, value)
 
-    local = None if threshold is None else centre(model, parameter, reduction, threshold)
+    local = None if threshold is None else centre(tracer, threshold)
     if threshold is None:
         notes.append(f"R0 does not cross one as {parameter} changes.")
     elif local is None:
@@ -103,7 +105,7 @@ def bifurcation(
         notes.append("A branch could not be followed to its end.")
     folds, hopf = (
         [
-            SpecialPoint(float(w[-1]), named(model, reduction, w[:-1]))
+            SpecialPoint(float(w[-1]), named(system.layout, reduction, w[:-1]))
             for c in curves
             for w in getattr(c, kind)
         ]
@@ -148,7 +150,8 @@ def _curves(
             curves.append(tracer.follow(start))
     along = np.eye(len(tracer.infected))[-1]
     for seed in (seed for seed in seeds if tracer.span[0] <= seed <= tracer.span[1]):
-        for root in search(tracer.model.replace({tracer.parameter: seed}), tracer.reduction):
+        moved = HostSystem(tracer.system.model.replace({tracer.parameter: seed}))
+        for root in search(moved, tracer.reduction):
             w = np.append(root, seed)
             if any(tracer.distance(w, np.array([p.w for p in c.points])) < 0.15 for c in curves):
                 continue
@@ -175,15 +178,15 @@ def _curves(
 def _branch(tracer: Tracer, curve: Curve) -> Branch:
     w = np.array([point.w for point in curve.points])
     stable = np.array([point.unstable == 0 for point in curve.points])
-    return Branch(w[:, -1], named(tracer.model, tracer.reduction, w[:, :-1]), stable)
+    return Branch(w[:, -1], named(tracer.system.layout, tracer.reduction, w[:, :-1]), stable)
 
 
 def _disease_free_branch(tracer: Tracer, span: tuple[float, float], marks: list[float]) -> Branch:
     values = np.union1d(spread(span), marks)
-    found = [compiled_threshold(tracer.model.replace({tracer.parameter: p})) for p in values]
+    found = [threshold_with(tracer.system.model, tracer.parameter, p) for p in values]
     r0 = np.array([each.value for each in found])
     states = np.array([each.disease_free.x for each in found])[:, tracer.reduction.active]
     valid = np.isfinite(r0)
     return Branch(
-        values[valid], named(tracer.model, tracer.reduction, states[valid]), r0[valid] < 1
+        values[valid], named(tracer.system.layout, tracer.reduction, states[valid]), r0[valid] < 1
     )

@@ -1,19 +1,18 @@
 """Where R0 crosses one, and which way the endemic branch leaves (Castillo-Chavez and Song 2004)."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy.optimize import brentq
 
-from jaxepi.analysis.disease_free import find_disease_free
-from jaxepi.analysis.flat import infected_mask
+from jaxepi.analysis.continuation import Tracer
 from jaxepi.analysis.reduction import Reduction
-from jaxepi.analysis.reproduction import compiled_threshold
+from jaxepi.analysis.system import HostSystem
+from jaxepi.analysis.threshold import Threshold, host_threshold
 from jaxepi.compiling.jit import compiled
-from jaxepi.model.base import Model, as_float
+from jaxepi.model.base import Model
 
 
 class Centre(NamedTuple):
@@ -30,14 +29,16 @@ def spread(span: tuple[float, float]) -> np.ndarray:
     return np.union1d(even, np.geomspace(*span, 60)) if span[0] > 0 else even
 
 
-def r0_at(model: Model, parameter: str, value: float) -> float:
-    return float(compiled_threshold(model.replace({parameter: value})).value)
+def threshold_with(model: Model, parameter: str, value: float) -> Threshold:
+    return host_threshold(HostSystem(model.replace({parameter: value})))
 
 
 def find_threshold(
     model: Model, parameter: str, value: float, span: tuple[float, float] | None
 ) -> float | None:
     """The value nearest the present one at which R0 is one."""
+    from scipy.optimize import brentq  # which is slow to import
+
     if span is None:
         decades = 10.0 ** np.arange(-14, 14.1, 0.25)
         near_one = (
@@ -47,60 +48,49 @@ def find_threshold(
     else:
         grid = spread(span)
     grid = np.unique(grid)
-    excess = np.array([r0_at(model, parameter, p) for p in grid]) - 1
-    crossings = np.flatnonzero(np.sign(excess[:-1]) * np.sign(excess[1:]) <= 0)
-    if not len(crossings):
-        return None
-    k = crossings[np.argmin(np.abs(crossings + 0.5 - np.searchsorted(grid, value)))]
-    return brentq(
-        lambda p: r0_at(model, parameter, p) - 1,
-        grid[k],
-        grid[k + 1],
-        xtol=1e-300,
-        rtol=1e-14,
-        disp=False,
-    )
+
+    @functools.cache
+    def excess(p: float) -> float:
+        return float(threshold_with(model, parameter, p).value) - 1
+
+    remoteness = np.abs(np.arange(len(grid) - 1) + 0.5 - np.searchsorted(grid, value))
+    for k in np.argsort(remoteness, kind="stable"):
+        if np.sign(excess(grid[k])) * np.sign(excess(grid[k + 1])) <= 0:
+            return brentq(excess, grid[k], grid[k + 1], xtol=1e-300, rtol=1e-14, disp=False)
+    return None
 
 
 @compiled
-def _slopes(model: Model, parameter: str, reduction: Reduction, value: Array) -> tuple:
-    """The disease-free state and its Jacobian, with their derivatives in the parameter."""
+def _bends(model: Model, parameter: str, reduction: Reduction, point: Any, along: Any) -> Array:
+    """The derivative of the Jacobian along a direction, in the compartments and the parameter."""
 
-    def at(value: Array) -> tuple[Array, Array]:
-        moved = model.replace({parameter: value})
-        y = find_disease_free(moved).x[reduction.active]
-        return y, jax.jacfwd(lambda y: reduction.residual(moved, y))(y)
+    def residual(w: Array) -> Array:
+        return reduction.residual(model.replace({parameter: w[-1]}), w[:-1])
 
-    return jax.jvp(at, (value,), (jnp.ones_like(value),))
+    return jax.jvp(jax.jacfwd(residual), (point,), (along,))[1][:, :-1]
 
 
-@compiled
-def _bends(model: Model, reduction: Reduction, y: Array, w: Array) -> Array:
-    """The derivative of the Jacobian along w."""
-    return jax.jvp(jax.jacfwd(lambda y: reduction.residual(model, y)), (y,), (w,))[1]
-
-
-def centre(model: Model, parameter: str, reduction: Reduction, threshold: float) -> Centre | None:
+def centre(tracer: Tracer, threshold: float) -> Centre | None:
     """The coefficients a and b, or `None` if zero is not a simple eigenvalue."""
-    (y, slopes), (_, drift) = jax.device_get(
-        _slopes(model, parameter, reduction, as_float(threshold))
-    )
-    sick = infected_mask(model)[reduction.active]
+    model, parameter, reduction = tracer.system.model, tracer.parameter, tracer.reduction
+    y = threshold_with(model, parameter, threshold).disease_free.x[reduction.active]
+    point, sick = np.append(y, threshold), tracer.infected[:-1]
+    extended = tracer.linearise(point)[1]
+    slopes, push = extended[:, :-1], extended[:, -1]
     block, rest = slopes[np.ix_(sick, sick)], slopes[np.ix_(~sick, ~sick)]
     rates = np.sort(np.abs(np.concatenate([np.linalg.eigvals(block), np.linalg.eigvals(rest)])))
     if len(rates) > 1 and rates[1] <= 1e-11 * np.abs(slopes).max():
         return None
-    v, w = np.zeros((2, len(y)))
+    v, w, shift = np.zeros((3, len(y)))
     for vector, matrix in ((w, block), (v, block.T)):
         values, vectors = np.linalg.eig(matrix)
         vector[sick] = np.abs(vectors[:, np.argmin(np.abs(values))])
     w /= w.sum()
     v /= v @ w
     w[~sick] = -np.linalg.solve(rest, slopes[np.ix_(~sick, sick)] @ w[sick])
-    terms = (
-        v[:, None]
-        * np.asarray(_bends(model.replace({parameter: threshold}), reduction, y, as_float(w)))
-        * w
+    shift[~sick] = -np.linalg.solve(rest, push[~sick])  # of the disease-free state
+    a, b = (
+        v[:, None] * np.asarray(_bends(model, parameter, reduction, point, along)) * w
+        for along in (np.append(w, 0.0), np.append(shift, 1.0))
     )
-    a = float(terms.sum())
-    return Centre(y, w, a, float(v @ drift @ w), abs(a) <= 1e-11 * np.abs(terms).sum())
+    return Centre(y, w, float(a.sum()), float(b.sum()), abs(a.sum()) <= 1e-11 * np.abs(a).sum())

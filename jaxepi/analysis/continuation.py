@@ -6,6 +6,7 @@ change, so a branch may span many decades.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi.analysis.flat import analysis_time, infected_mask
+from jaxepi.analysis.flat import EPS, flat_start
 from jaxepi.analysis.reduction import Reduction
 from jaxepi.analysis.stability import spectrum
+from jaxepi.analysis.system import HostSystem
+from jaxepi.analysis.timing import time_at
 from jaxepi.compiling.jit import compiled
 from jaxepi.model.base import Model, state_layout
 
 _LONGEST = 0.06
 _MOST_POINTS = 4000
-_TOLERANCE = float(jnp.finfo(float).eps) ** 0.6
+_TOLERANCE = EPS**0.6
 FAINTEST = 1e-8  # infection below this share of the population is the disease-free state
 
 
@@ -44,30 +47,44 @@ class Curve(NamedTuple):
 
 
 @compiled
-def _linearise(model: Model, parameter: str, reduction: Reduction, w: Any) -> tuple[Array, ...]:
-    def residual(w: Array) -> Array:
-        return reduction.residual(model.replace({parameter: w[-1]}), w[:-1])
+def _linearise(model: Model, parameter: str, reduction: Reduction, w: Any) -> Array:
+    """The Jacobian, with further columns for the residual and for the least flow."""
+
+    def residual(w: Array) -> tuple[Array, Array]:
+        value = reduction.residual(model.replace({parameter: w[-1]}), w[:-1])
+        return value, value
 
     moved = model.replace({parameter: w[-1]})
-    t = analysis_time(moved)
-    state = state_layout(model).unflatten(reduction.embed(moved, jnp.maximum(w[:-1], 0.0)))
-    least = jnp.array(
-        [0.0, *(jnp.min(jnp.asarray(f[2])) for f in moved.flows(t, state, moved.held))]
+    x = flat_start(moved).at[reduction.active].set(jnp.maximum(w[:-1], 0.0))
+    flows = moved.flows(
+        time_at(moved, reduction.instant), state_layout(model).unflatten(x), moved.held
     )
-    return residual(w), jax.jacfwd(residual)(w), least.min() < 0
+    least = jnp.array([0.0, *(jnp.min(jnp.asarray(flow[2])) for flow in flows)]).min()
+    slopes, value = jax.jacfwd(residual, has_aux=True)(w)
+    return jnp.column_stack([slopes, value, jnp.full_like(value, least)])
 
 
 @dataclass(frozen=True)
 class Tracer:
-    model: Model
+    system: HostSystem
     parameter: str
     reduction: Reduction
     span: tuple[float, float]
-    signed_flows: bool  # the model writes net flows, so a negative one is no fault
+    value: float  # of the parameter, in the model as given
 
     @property
     def infected(self) -> np.ndarray:
-        return np.append(infected_mask(self.model)[self.reduction.active], False)
+        return np.append(self.system.sick[self.reduction.active], False)
+
+    def linearise(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The residual, its Jacobian, and whether any flow is negative."""
+        table = np.asarray(_linearise(self.system.pinned, self.parameter, self.reduction, w))
+        return table[:, -2], table[:, :-2], table[0, -1] < 0
+
+    @cached_property
+    def signed_flows(self) -> bool:
+        """Whether the model writes net flows, so that a negative one is no fault."""
+        return self.linearise(np.append(self.system.start[self.reduction.active], self.value))[2]
 
     def size(self, w: np.ndarray) -> np.ndarray:
         low, high = self.span
@@ -79,9 +96,7 @@ class Tracer:
         size, w = self.size(guess), guess
         normal = direction / size / np.linalg.norm(direction / size)
         for _ in range(12):
-            rate, slopes, negative = map(
-                np.asarray, _linearise(self.model, self.parameter, self.reduction, w)
-            )
+            rate, slopes, negative = self.linearise(w)
             if not (np.isfinite(rate).all() and np.isfinite(slopes).all()):
                 return None
             rows = np.abs(slopes * size).max(1) + 1e-300

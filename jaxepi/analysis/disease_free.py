@@ -1,36 +1,21 @@
 """The state at which the population settles when there is no infection."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxepi.analysis.flat import (
-    Matrix,
-    check_infected,
-    flat_rates,
-    flat_start,
-    generic_state,
-    infected_mask,
-    population,
-    scatter,
-    select,
-    time_notes,
-)
-from jaxepi.analysis.uninfect import uninfected_start
-from jaxepi.compiling.jit import compiled
-from jaxepi.errors import SolveError
-from jaxepi.integrate.linear import eliminate, inverse, matmul, matvec
+from jaxepi.analysis.flat import EPS, flat_rates, generic_state, population, scatter, select
+from jaxepi.analysis.operators import RANGE_OF_RATES, Dense, Operator, inverse, speed
+from jaxepi.analysis.system import HostSystem, System, on_host
+from jaxepi.analysis.uninfect import Uninfection
+from jaxepi.compiling.flow import tracing, while_loop, xp
+from jaxepi.integrate.linear import matvec
 from jaxepi.integrate.steps import Vector
-from jaxepi.model.base import Model, detached, state_layout
+from jaxepi.model.base import Model, detached
 from jaxepi.model.layout import Values
-
-_MOST_STEPS = 400
-# Rates further below the fastest than this cannot be told from a conservation law.
-_RANGE_OF_RATES = float(jnp.finfo(float).eps) ** -0.7
 
 CLOSED_NOTE = (
     "The disease-free states form a continuum, as in a closed population. The one used is that of "
@@ -39,152 +24,188 @@ CLOSED_NOTE = (
 
 
 class DiseaseFree(NamedTuple):
-    x: Vector
+    x: Any
     settled: Bool[Array, " n"]  # false for a compartment that goes on changing
     inert: Bool[Array, " n"]  # nothing depends on these
-    continuum: Bool[Array, ""]
+    continuum: Any  # None for a large model, where it takes more work to tell
 
     @property
     def found(self) -> Bool[Array, ""]:
         return (self.settled | self.inert).all()
 
 
-def _speed(slopes: Matrix) -> Array:
-    fastest = jnp.abs(jnp.diag(slopes)).max(initial=0.0)
-    return jnp.where(fastest > 0, fastest, 1.0)
+def drift(system: System, y: Vector) -> Vector:
+    """The rates of the uninfected, when nobody is infected."""
+    return system.value(flat_rates, scatter(y, system.healthy), system.healthy)
 
 
-def _embed(model: Model, y: Vector) -> Vector:
-    return scatter(y, ~infected_mask(model))
+def drift_slopes(system: System, y: Vector) -> Operator:
+    return system.slopes(flat_rates, scatter(y, system.healthy), system.healthy, system.healthy)
 
 
-def _drift(model: Model, y: Vector) -> Vector:
-    return select(flat_rates(model, _embed(model, y)), ~infected_mask(model))
-
-
-def _idle(model: Model, x: Vector) -> Bool[Array, " healthy"]:
+def _idle(system: System) -> Bool[Array, " healthy"]:
     """The uninfected compartments on which nothing depends."""
-    x, none = generic_state(x), jnp.zeros((~infected_mask(model)).sum())
-    return (jax.jacfwd(lambda y: flat_rates(model, x + _embed(model, y)))(none) == 0).all(0)
+    x = generic_state(system.start)
+    system.expect(x, xp.where(system.sick, 0.0, system.start))
+    return system.slopes(flat_rates, x, system.every, system.healthy).empty_columns()
 
 
-def _settle(model: Model, start: Vector, inert: Array) -> tuple[Vector, Array]:
-    """Implicit Euler steps that lengthen into Newton's. They keep to the basin of the start, and
-    to its conservation laws, which make Newton's own matrix singular."""
-    eps, scale = jnp.finfo(float).eps, population(start)
+@dataclass(frozen=True)
+class PseudoTransient:
+    """Pseudo-transient continuation (Kelley and Keyes 1998): implicit Euler steps that lengthen
+    into Newton's.
 
-    def linearise(y: Vector, slack: float = 50) -> tuple[Vector, Matrix, Array]:
-        rate, slopes = _drift(model, y), jax.jacfwd(lambda y: _drift(model, y))(y)
-        turnover = matvec(jnp.abs(slopes), jnp.where(inert, 0.0, jnp.abs(y) + 1e-6 * scale))
-        return rate, slopes, jnp.abs(rate) <= slack * eps * turnover
+    They keep to the basin of the start, and to its conservation laws, which make Newton's own
+    matrix singular. Lengths are in units of the fastest time scale.
+    """
 
-    def step(carry: tuple) -> tuple:
-        y, length, _, count = carry
-        rate, slopes, settled = linearise(y)
-        resolvent = inverse(jnp.eye(len(y)) * _speed(slopes) / length - slopes)
-        change = matvec(resolvent, rate)
-        bend = matvec(resolvent, _drift(model, y + change) - rate - matvec(slopes, change))
-        size = jnp.abs(y) + jnp.abs(y + change) + 1e-9 * scale
-        error = jnp.where(inert, 0.0, jnp.abs(bend) / size).max()
-        good = (error < 0.05) & (inert | (y + change > -1e-9 * scale)).all()
-        length *= jnp.where(good, jnp.where(error < 1e-6, 100.0, 2.0), 0.25)
-        done = (settled | inert).all()
-        return (
-            jnp.where(good & ~done, y + change, y),
-            jnp.minimum(length, _RANGE_OF_RATES),
-            settled,
-            count + 1,
+    first_length: float = 0.3
+    tolerance: float = 0.05  # of the relative error of a step, from the curvature of the rates
+    rest: float = 50 * EPS  # a rate is zero below this share of its terms
+    # A step that cuts the rates by this factor is long enough. Longer ones let totals drift.
+    quick: float = 1e-3
+    most_steps: int = 400
+    failure_cost: int = 40  # the steps that a failed linear solve counts as
+
+    def settle(self, system: System, start: Vector, idle: Array) -> tuple[Vector, Array]:
+        """The last state, and which of its compartments are at rest."""
+        scale = population(start)
+
+        def linearise(y: Vector) -> tuple[Vector, Operator, Vector]:
+            slopes = drift_slopes(system, y)
+            turnover = slopes.turnover(xp.where(idle, 0.0, abs(y) + 1e-6 * scale))
+            return drift(system, y), slopes, self.rest * turnover
+
+        def step(carry: tuple) -> tuple:
+            y, length, _, count = carry
+            rate, slopes, noise = linearise(y)
+            settled = abs(rate) <= noise
+            # Idle compartments are solved for afterwards, as they may grow without bound.
+            driving = xp.where(idle | (settled | idle).all(), 0.0, 1.0)
+            shift = speed(slopes) / length
+            solve = slopes.scale_rows(driving).resolvent(shift)
+            change, solved = solve(driving * rate, 0.0)
+            predicted = rate + slopes @ change
+            change = xp.where(idle, predicted / shift, change)
+            bend, _ = solve(driving * (drift(system, y + change) - predicted), noise.sum())
+            size = abs(y) + abs(y + change) + 1e-9 * scale
+            error = xp.where(idle, 0.0, abs(bend) / size).max()
+            good = solved & (error < self.tolerance) & (idle | (y + change > -1e-9 * scale)).all()
+            before, after = (
+                xp.where(noise > 0, driving * abs(r) / noise, 0.0).max() for r in (rate, predicted)
+            )
+            growth = xp.where(after < self.quick * before, 1.0, xp.where(error < 1e-6, 100.0, 2.0))
+            length *= xp.where(good, growth, 0.25)
+            return (
+                xp.where(good & driving.any(), y + change, y),
+                xp.minimum(length, RANGE_OF_RATES),
+                settled,
+                count + xp.where(solved, 1, self.failure_cost),
+            )
+
+        y, _, settled, _ = while_loop(
+            lambda carry: ~(carry[2] | idle).all() & (carry[3] < self.most_steps),
+            step,
+            (start, xp.full((), self.first_length, float), xp.zeros(len(start), bool), 0),
         )
-
-    y, _, settled, _ = lax.while_loop(
-        lambda carry: ~(carry[2] | inert).all() & (carry[3] < _MOST_STEPS),
-        step,
-        (start, jnp.full((), 0.3, float), jnp.zeros(len(start), bool), 0),
-    )
-    y = jnp.where(jnp.abs(y) < 1e3 * eps * 1e-6 * scale, 0.0, y)
-    # With more slack than the loop's test, which this evaluation may round differently.
-    return y, linearise(y, 500)[2] & (settled | inert) & jnp.isfinite(y)
+        y = xp.where(abs(y) < 1e-3 * EPS * scale, 0.0, y)
+        # With more slack than the loop's test, which this evaluation may round differently.
+        rate, _, noise = linearise(y)
+        return y, (abs(rate) <= 10 * noise) & (settled | idle) & xp.isfinite(y)
 
 
-def _neutral_projector(slopes: Matrix) -> Matrix:
-    """The projector onto the null space, along the other eigenvectors."""
-    near = inverse(jnp.eye(len(slopes)) - slopes * _RANGE_OF_RATES / _speed(slopes))
-
-    def purify(_: Array, p: Matrix) -> Matrix:
-        square = matmul(p, p)
-        return 3 * square - 2 * matmul(square, p)
-
-    return lax.fori_loop(0, 7, purify, near)
-
-
-def find_disease_free(model: Model) -> DiseaseFree:
-    """Differentiable twice, implicitly; a conserved total moves with the initial values."""
-    healthy = ~infected_mask(model)
-    x0 = uninfected_start(model)
-    frozen, fixed = detached((model, x0))
+def find_disease_free(system: System) -> DiseaseFree:
+    """In a small model it has derivatives of every order, by the implicit function theorem."""
+    healthy = system.healthy
     if not healthy.any():
-        return DiseaseFree(x0, jnp.ones(len(x0), bool), jnp.zeros(len(x0), bool), jnp.array(False))
-    idle = _idle(frozen, fixed)
-    y, settled = _settle(frozen, fixed[healthy], idle)
-
-    slopes = jnp.where(idle[:, None], 0.0, jax.jacfwd(lambda y: _drift(frozen, y))(y))
-    neutral = _neutral_projector(slopes)
-    newton = matmul(inverse(_speed(slopes) * neutral - slopes), jnp.eye(len(y)) - neutral)
-    y += matvec(neutral, (x0 - fixed)[healthy])
-    for _ in range(2):
-        y += matvec(newton, jnp.where(idle, 0.0, _drift(model, y)))
-    continuum = jnp.trace(neutral) - idle.sum() > 0.5
+        return DiseaseFree(xp.zeros(len(healthy)), xp.asarray(~healthy), xp.asarray(healthy), False)
+    fixed = System(*detached((system.model, system.t))) if tracing() else system
+    idle = _idle(fixed)
+    start, traced_back = Uninfection(fixed)(system.start)
+    y, settled = PseudoTransient().settle(fixed, detached(start) if tracing() else start, idle)
+    slopes, continuum = drift_slopes(fixed, y).scale_rows(1.0 - idle), None
+    if isinstance(slopes, Dense):
+        neutral, response = slopes.projectors()
+        continuum = xp.trace(neutral) - idle.sum() > 0.5
+        y = y + matvec(response, xp.where(idle, 0.0, drift(fixed, y)))
+        if tracing():
+            y = _implicit(system, y, start, idle, neutral, speed(slopes))
+    unsettled = scatter(1.0 * ~(settled & traced_back), healthy)
     return DiseaseFree(
-        _embed(model, y), _embed(model, ~settled) == 0, _embed(model, idle) > 0, continuum
+        scatter(y, healthy), unsettled == 0, scatter(1.0 * idle, healthy) > 0, continuum
     )
 
 
-def linear_disease_free(model: Model) -> tuple[Vector, Bool[Array, ""]]:
-    """The state by one step of Newton's method, and whether that is sure to be it.
+def _implicit(
+    system: System, root: Vector, start: Vector, idle: Array, neutral: Array, fastest: Array
+) -> Vector:
+    """The root with its derivatives: rates stay zero, and conserved totals follow the start."""
+    moved = start - detached(start)
+
+    def residual(y: Vector) -> Vector:
+        rate = xp.where(idle, 0.0, drift(system, y))
+        return rate - matvec(neutral, rate + fastest * (y - root - moved))
+
+    def solve(linear: Any, b: Vector) -> Vector:
+        return matvec(inverse(jax.jacfwd(linear)(root)), b)
+
+    return jax.lax.custom_root(residual, root, lambda _, y: y, solve)
+
+
+def linear_disease_free(system: System) -> tuple[DiseaseFree, Bool[Array, ""]]:
+    """A small model's state by one step of Newton's method, and whether that is sure to be it.
 
     It is if the uninfected move at rates that are linear, as with constant births, and all leave
-    in the end. Then no start leads anywhere else.
+    in the end. Then no start leads anywhere else. Idle compartments keep their initial values.
     """
-    x0, healthy = flat_start(model), ~infected_mask(model)
+    healthy = system.healthy
     if not healthy.any():
-        return jnp.zeros_like(x0), jnp.array(True)
-    start, idle, eye = select(x0, healthy), _idle(model, x0), np.eye(healthy.sum())
-    slopes_at = jax.jacfwd(lambda y: _drift(model, y))
-    slopes = slopes_at(start)
-    losses = jnp.where(idle[:, None], eye * _speed(slopes), -slopes)
-    stay, least_pivot = eliminate(losses)
-    y = start + matvec(stay, jnp.where(idle, 0.0, _drift(model, start)))
-    y = jnp.where(jnp.abs(y) < 8 * jnp.finfo(float).eps * population(start), 0.0, y)
-    turnover = matvec(jnp.abs(slopes), jnp.abs(y))
-    at_rest = idle | (jnp.abs(_drift(model, y)) <= 50 * jnp.finfo(float).eps * turnover)
-    linear = (slopes_at(y) == slopes).all()
-    drains = (least_pivot * _RANGE_OF_RATES**0.5 > _speed(slopes)) & (stay >= 0).all()
-    return _embed(model, y), at_rest.all() & linear & drains & (y >= 0).all() & (y > 0).any()
+        return find_disease_free(system), xp.array(True)
+    start, idle = select(system.start, healthy), _idle(system)
+    slopes = drift_slopes(system, start)
+    fastest, matrix = speed(slopes), slopes.columns()
+    stay = inverse(xp.where(idle[:, None], np.eye(len(start)) * fastest, -matrix))
+    y = start + matvec(stay, xp.where(idle, 0.0, drift(system, start)))
+    y = xp.where(abs(y) < 8 * EPS * population(start), 0.0, y)
+    at_rest = abs(drift(system, y)) <= PseudoTransient.rest * slopes.turnover(abs(y))
+    linear = (drift_slopes(system, y).columns() == matrix).all()
+    drains = (xp.diag(stay) * fastest < RANGE_OF_RATES**0.5).all() & (stay >= 0).all()
+    untouched = at_rest & (matrix == 0).all(1)
+    unsettled = scatter(1.0 * (idle & ~untouched), healthy)
+    state = DiseaseFree(
+        scatter(y, healthy), unsettled == 0, scatter(1.0 * idle, healthy) > 0, False
+    )
+    return state, (at_rest | idle).all() & linear & drains & (y >= 0).all() & (y > 0).any()
 
 
-def missing_message(model: Model, found: DiseaseFree) -> str:
-    labels = np.array(state_layout(model).labels)[~np.asarray(found.settled | found.inert)]
-    return (
-        f"{model.name} has no disease-free state: without infection, {', '.join(labels[:6])} does "
-        "not settle. Births and deaths may be out of balance, or the population may die out."
-    ) + "".join(f" {note}" for note in time_notes(model))
+def host_disease_free(system: HostSystem) -> DiseaseFree:
+    state, sure = linear_disease_free(system)
+    return state if sure and state.settled.all() else find_disease_free(system)
 
 
-def named_state(model: Model, found: DiseaseFree) -> Values:
+@on_host
+def compiled_disease_free(model: Model) -> DiseaseFree:
+    return host_disease_free(HostSystem(model))
+
+
+def missing_message(system: HostSystem, found: DiseaseFree) -> str:
+    labels = np.array(system.layout.labels)[~np.asarray(found.settled | found.inert)]
+    causes = "Births and deaths may be out of balance, or the population may die out."
+    if not system.dense:
+        causes += " In a model this large, the iterative solver may also have failed."
+    return " ".join(
+        [
+            f"{system.model.name} has no disease-free state: without infection, "
+            f"{', '.join(labels[:6])} does not settle. {causes}",
+            *system.timing.notes,
+        ]
+    )
+
+
+def named_state(system: HostSystem, found: DiseaseFree) -> Values:
     """By compartment, with NaN for one that accumulates for ever."""
-    return state_layout(model).unflatten(jnp.where(found.settled, found.x, jnp.nan))
+    return on_device(system.layout.unflatten(xp.where(found.settled, found.x, np.nan)))
 
 
-compiled_disease_free = compiled(find_disease_free)
-
-
-def require_disease_free(model: Model) -> DiseaseFree:
-    check_infected(model)
-    found = compiled_disease_free(model)
-    if not found.found:
-        raise SolveError(missing_message(model, found))
-    return found
-
-
-def disease_free_state(model: Model) -> Values:
-    return named_state(model, require_disease_free(model))
+def on_device(values: dict[str, Any]) -> Values:
+    return {name: jax.device_put(value) for name, value in values.items()}

@@ -4,11 +4,14 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxepi.analysis.reproduction import reproduction_number
+from jaxepi.analysis.adjoint import host_gradient
+from jaxepi.analysis.flat import check_infected
+from jaxepi.analysis.reproduction import announced_threshold, reproduction_number
+from jaxepi.compiling.flow import tracing, xp
 from jaxepi.errors import SolveError
-from jaxepi.model.base import Model
+from jaxepi.model.base import Model, as_float
 from jaxepi.model.validate import check_model, is_traced, value_of
 
 
@@ -31,18 +34,26 @@ def elasticities(
     values = {
         name: value_of(model, name) for name in (model.parameters if names is None else names)
     }
-    # Evaluated plainly first, so that a failure is raised with its cause.
-    level = output(model)
-    slopes = jax.jacrev(lambda values: output(model.replace(values)))(values)
+    if output is reproduction_number and not tracing():
+        check_infected(model)
+        system, found = announced_threshold(model)
+        with np.errstate(all="ignore"):
+            level, slopes = found.value, host_gradient(system, found, values)
+    else:
+        # Evaluated plainly first, so that a failure is raised with its cause.
+        level = output(model)
+        slopes = jax.jacrev(lambda values: output(model.replace(values)))(values)
 
+    @np.errstate(all="ignore")
     def scale(y: jax.Array, slope: dict[str, jax.Array]) -> dict[str, jax.Array]:
         found = {}
         for name, value in values.items():
-            divisor = jnp.reshape(y, jnp.shape(y) + (1,) * value.ndim)
-            change = jnp.where(value == 0, 0.0, value * slope[name])
-            if not is_traced(change) and not jnp.all(jnp.isfinite(change) | (divisor == 0)):
+            divisor = xp.asarray(y).reshape(np.shape(y) + (1,) * value.ndim)
+            value = xp.asarray(value)
+            change = xp.where(value == 0, 0.0, value * xp.asarray(slope[name]))
+            if not is_traced(change) and not xp.all(xp.isfinite(change) | (divisor == 0)):
                 raise SolveError(f"The output has no finite derivative in {name}.")
-            found[name] = jnp.where(divisor == 0, jnp.nan, change / divisor) + 0.0
+            found[name] = as_float(xp.where(divisor == 0, np.nan, change / divisor) + 0.0)
         return found
 
     return jax.tree.map(scale, level, slopes) if values else jax.tree.map(lambda _: {}, level)

@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from jaxepi.analysis.flat import flat_rates, flat_start, infected_mask, jacobian, population
-from jaxepi.compiling.jit import compiled
+from jaxepi.analysis.flat import EPS, flat_rates, flat_start, population
+from jaxepi.analysis.system import HostSystem
+from jaxepi.analysis.timing import Instant, time_at
 from jaxepi.integrate.steps import Vector
 from jaxepi.model.base import Model
 
@@ -18,27 +17,29 @@ _SAMPLES = 12
 class Reduction(NamedTuple):
     active: Int[np.ndarray, " active"]  # the compartments that something depends on
     laws: Float[np.ndarray, "laws active"]  # orthonormal combinations of them that never change
+    instant: Instant
 
-    def embed(self, model: Model, y: Vector | np.ndarray) -> Vector:
-        return flat_start(model).at[self.active].set(y)
+    def embed(self, start: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Whole states, along the last axis."""
+        x = np.tile(start, (*y.shape[:-1], 1))
+        x[..., self.active] = y
+        return x
 
     def residual(self, model: Model, y: Vector) -> Vector:
         """Zero exactly at an equilibrium with the initial totals, where its Jacobian is regular."""
-        excess = self.laws @ (y - flat_start(model)[self.active])
-        return flat_rates(model, self.embed(model, y))[self.active] - self.laws.T @ excess
+        start, t = flat_start(model), time_at(model, self.instant)
+        excess = self.laws @ (y - start[self.active])
+        return (
+            flat_rates(model, start.at[self.active].set(y), t)[self.active] - self.laws.T @ excess
+        )
 
 
-@compiled
-def _sample(model: Model, factors: np.ndarray) -> tuple[Array, Array]:
-    states = population(flat_start(model)) * jnp.asarray(factors)
-    return jax.vmap(lambda x: (flat_rates(model, x), jacobian(model, x)))(states)
-
-
-def reduce(model: Model) -> Reduction:
-    infected = infected_mask(model)
+def reduce(system: HostSystem) -> Reduction:
+    infected = system.sick
     factors = 10 ** np.random.default_rng(0).uniform(-4, 0, (_SAMPLES, len(infected)))
     rates, slopes = (
-        np.nan_to_num(a, posinf=0, neginf=0) for a in map(np.asarray, _sample(model, factors))
+        np.nan_to_num(a, posinf=0, neginf=0)
+        for a in system.linearise(factors * float(population(system.start)))
     )
     depends = (slopes != 0).any(0)
     keep = np.ones(len(infected), bool)
@@ -47,9 +48,8 @@ def reduce(model: Model) -> Reduction:
     active = np.flatnonzero(keep)
     # A law is orthogonal to every rate and to every derivative of a rate.
     moves = np.concatenate([rates, *slopes.transpose(0, 2, 1)])[:, active]
-    sizes = np.abs(moves).max(1, keepdims=True)
-    _, singular, directions = np.linalg.svd(
-        moves / np.where(sizes > 0, sizes, 1), full_matrices=False
-    )
-    laws = directions[singular <= np.finfo(rates.dtype).eps ** 0.75 * singular[0]]
-    return Reduction(active, np.where(np.abs(laws) < 1e-13, 0.0, laws))
+    sizes = np.abs(moves).max(1, keepdims=True, initial=0)
+    triangle = np.linalg.qr(moves / np.where(sizes > 0, sizes, 1), "r")
+    _, singular, directions = np.linalg.svd(triangle)
+    laws = directions[singular <= EPS**0.75 * singular.max(initial=0)]
+    return Reduction(active, np.where(np.abs(laws) < 1e-13, 0.0, laws), system.timing.instant)

@@ -2,42 +2,37 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxepi.analysis.assumptions import Faults, describe_fault, find_faults
-from jaxepi.analysis.disease_free import (
-    CLOSED_NOTE,
-    DiseaseFree,
-    find_disease_free,
-    linear_disease_free,
-    missing_message,
-    named_state,
+from jaxepi.analysis.adjoint import large_value_and_code, on_continuum, with_slope_of
+from jaxepi.analysis.disease_free import CLOSED_NOTE, named_state
+from jaxepi.analysis.flat import check_infected, flat_infections, select
+from jaxepi.analysis.modes import Mode, generation_mode
+from jaxepi.analysis.operators import Operator, inverse
+from jaxepi.analysis.spectral import spectral_radius
+from jaxepi.analysis.system import HostSystem, System, check_small, is_large, on_host
+from jaxepi.analysis.threshold import (
+    Threshold,
+    host_mode,
+    require_threshold,
+    threshold_at,
+    transmission,
+    with_shortcuts,
 )
-from jaxepi.analysis.flat import (
-    Matrix,
-    check_infected,
-    flat_infections,
-    flat_rates,
-    flat_transfers,
-    infected_mask,
-    select,
-    time_notes,
-)
-from jaxepi.analysis.spectral import perron_root, spectral_radius
-from jaxepi.batching.vmap import blockwise, lanes_for, unless_sure
+from jaxepi.analysis.timing import find_instant
+from jaxepi.batching.vmap import blockwise, lanes_for
+from jaxepi.compiling.flow import tracing
 from jaxepi.compiling.jit import compiled
-from jaxepi.errors import ModelError, SolveError
-from jaxepi.integrate.linear import inverse, matmul, matvec
-from jaxepi.integrate.solve import spoil
-from jaxepi.integrate.status import Code
+from jaxepi.errors import ModelError
+from jaxepi.integrate.linear import matmul
 from jaxepi.integrate.steps import Vector
 from jaxepi.integrate.trajectory import Trajectory
-from jaxepi.model.base import Model, Scalar, state_layout
+from jaxepi.model.base import Model, Scalar, as_float, detached, state_layout
 from jaxepi.model.layout import Values
 from jaxepi.model.validate import is_traced
 
@@ -62,77 +57,27 @@ class NextGeneration:
     notes: tuple[str, ...]
 
 
-class Threshold(NamedTuple):
-    value: Float[Array, ""]  # R0, or NaN
-    code: Int[Array, ""]
-    new: Matrix
-    moves: Matrix
-    disease_free: DiseaseFree
-    faults: Faults
-
-
-def _linearise(
-    model: Model, x: Vector, t: Scalar | None = None, u: Values | None = None
-) -> tuple[Matrix, ...]:
-    """F, V, and the slopes of the infected rates in the uninfected."""
-    mask = infected_mask(model)
-    new, other = jax.jacfwd(
-        lambda x: (flat_infections(model, x, t, u), flat_transfers(model, x, t, u))
-    )(x)
-    new, other = select(new, mask).T, select(other, mask).T
-    return select(new, mask).T, -select(other, mask).T, select(new + other, ~mask).T
-
-
-def _generations(model: Model, x: Vector) -> tuple[Matrix, Matrix, Matrix, Faults]:
-    """The next-generation matrix at a disease-free state, F, V, and the assumptions that fail."""
-    new, moves, from_healthy = _linearise(model, x)
-    stay = inverse(moves)
-    rates = select(flat_rates(model, x), infected_mask(model))
-    return matmul(new, stay), new, moves, find_faults(rates, from_healthy, new, moves, stay)
-
-
-def _judged(radius: Array, found: Array, faults: Faults) -> tuple[Array, Array]:
-    code = jnp.where(found, faults.any() * Code.ASSUMPTION_FAILS, Code.NO_DISEASE_FREE_STATE)
-    return spoil(radius, code == Code.OK), code.astype(jnp.int32)
-
-
 def threshold(model: Model) -> Threshold:
-    state = find_disease_free(model)
-    generation, new, moves, faults = _generations(model, state.x)
-    value, code = _judged(spectral_radius(generation), state.found, faults)
-    return Threshold(value, code, new, moves, state, faults)
-
-
-compiled_threshold = compiled(threshold)
+    return threshold_at(model, find_instant(model))
 
 
 @compiled
 def value_and_code(model: Model) -> tuple[Float[Array, ""], Int[Array, ""]]:
-    """R0 and its status, quickly under `vmap`."""
-
-    def in_general(model: Model) -> tuple[Array, Array]:
-        return threshold(model)[:2]
-
-    def settle(model: Model) -> tuple[Vector, Array]:
-        state = find_disease_free(model)
-        return state.x, state.found
-
-    def with_shortcuts(model: Model) -> tuple[Array, Array]:
-        x, sure = linear_disease_free(model)
-        x, found = unless_sure(sure, (x, sure), settle, model)
-        generation, *_, faults = _generations(model, x)
-        value, sure = perron_root(generation)
-        return _judged(unless_sure(sure, value, spectral_radius, generation), found, faults)
-
-    return blockwise(in_general, model, lanes_for(state_layout(model).size), with_shortcuts)
+    """R0 and its status, as one program that is quick under `vmap`."""
+    if is_large(model):
+        return large_value_and_code(model)
+    lanes = lanes_for(state_layout(model).size)
+    return blockwise(lambda model: threshold(model)[:2], model, lanes, with_shortcuts)
 
 
-def _require(model: Model, found: Threshold) -> None:
-    if int(found.code) == Code.NO_DISEASE_FREE_STATE:
-        raise SolveError(missing_message(model, found.disease_free))
-    if int(found.code) == Code.ASSUMPTION_FAILS:
-        fault = describe_fault(model, found.faults, found.moves)
-        raise SolveError(" ".join([fault, *time_notes(model)]))
+def announced_threshold(model: Model) -> tuple[HostSystem, Threshold]:
+    """For a result that has no notes, so that what was done about time must be a warning."""
+    system = HostSystem(model)
+    with np.errstate(all="ignore"):
+        found = require_threshold(system)
+    for note in system.timing.notes:
+        warnings.warn(f"R0 of {model.name}: {note}", stacklevel=3)
+    return system, found
 
 
 def reproduction_number(model: Model) -> Float[Array, ""]:
@@ -141,38 +86,52 @@ def reproduction_number(model: Model) -> Float[Array, ""]:
     Where R0 is undefined this raises `SolveError`, or under `jit`, `vmap` or `grad` gives NaN.
     """
     check_infected(model)
-    if is_traced(model):
+    if tracing():
         return value_and_code(model)[0]
-    found = compiled_threshold(model)
-    if not is_traced(found):
-        _require(model, found)
-        for note in time_notes(model):
-            warnings.warn(f"R0 of {model.name}: {note}", stacklevel=2)
-    return found.value
-
-
-@jax.jit
-def _contributions(new: Matrix, moves: Matrix) -> Vector:
-    # R0 is homogeneous in F, so by Euler's theorem these add up to it.
-    slope = jax.grad(lambda new: spectral_radius(matmul(new, inverse(moves))))(new)
-    return jnp.where(new == 0, 0.0, new * slope).sum(0)
+    return as_float(announced_threshold(model)[1].value)
 
 
 def next_generation(model: Model) -> NextGeneration:
     """R0 with its matrices, the contribution of each infected compartment, and any assumptions."""
     check_infected(model)
-    found = compiled_threshold(model)
-    _require(model, found)
-    labels = np.array(state_layout(model).labels)[infected_mask(model)].tolist()
+    check_small(model, "the matrices F and V")
+    return generation_summary(model)
+
+
+@on_host
+def generation_summary(model: Model) -> NextGeneration:
+    """As `next_generation`, but for a large model with `None` in place of F and V."""
+    system = HostSystem(model)
+    found = require_threshold(system)
+    state, mode = found.disease_free, host_mode(system, found)
+    matrices: list[Any] = [None, None]
+    if system.dense:
+        new, transfers = transmission(system, state.x)
+        matrices = [new.columns() + 0.0, 0.0 - transfers.columns()]
+        parts = _contributions(system, state.x, mode)
+    else:
+        parts = _large_contributions(model, system.t, state.x, mode)
+    labels = np.array(system.layout.labels)[system.sick].tolist()
     return NextGeneration(
         float(found.value),
-        np.asarray(found.new) + 0.0,
-        np.asarray(found.moves) + 0.0,
+        matrices[0],
+        matrices[1],
         tuple(labels),
-        dict(zip(labels, _contributions(found.new, found.moves).tolist(), strict=True)),
-        named_state(model, found.disease_free),
-        (*[CLOSED_NOTE] * bool(found.disease_free.continuum), *time_notes(model)),
+        dict(zip(labels, parts.tolist(), strict=True)),
+        named_state(system, state),
+        (*[CLOSED_NOTE] * on_continuum(system, state), *system.timing.notes),
     )
+
+
+def _contributions(system: System, x: Vector, mode: Mode) -> Vector:
+    """The terms of R0 = w F x, by column of F."""
+    new = system.slopes(flat_infections, x, system.sick, system.sick)
+    return (new.T @ mode.left) * mode.right + 0.0
+
+
+@compiled
+def _large_contributions(model: Model, t: Scalar, x: Vector, mode: Mode) -> Vector:
+    return _contributions(System(model, t), x, mode)
 
 
 def effective_reproduction_number(model: Model, path: Trajectory) -> Float[Array, " times"]:
@@ -184,23 +143,41 @@ def effective_reproduction_number(model: Model, path: Trajectory) -> Float[Array
     check_infected(model)
     if set(path.states) != set(model.compartments):
         raise ModelError(f"The trajectory is not one of {model.name}: its compartments differ.")
-    return _effective(model, path)
+    values, converged = _effective(model, path.t, path.states, path.controls)
+    if not is_traced(converged) and (failed := np.count_nonzero(~np.asarray(converged))):
+        warnings.warn(
+            f"The effective reproduction number of {model.name} did not converge at {failed} of "
+            f"{len(values)} times, and is NaN there.",
+            stacklevel=2,
+        )
+    return values
+
+
+def _current(model: Model, t: Scalar, state: Values, u: Values) -> tuple[Operator, Operator]:
+    """F and -V among those who are uninfected now."""
+    system = System(model, t, u)
+    x = system.layout.flatten(state)
+    new, transfers = transmission(system, jnp.where(system.sick, 0.0, x))
+    # Scaled to the true incidence, as the infected also count in N and saturate contacts.
+    linear, actual = new @ select(x, system.sick), system.value(flat_infections, x, system.sick)
+    ratio = jnp.where(linear > 0, actual / jnp.where(linear > 0, linear, 1.0), 1.0)
+    return new.scale_rows(ratio), transfers
 
 
 @compiled
-def _effective(model: Model, path: Trajectory) -> Array:
-    mask = infected_mask(model)
-
-    def at(t: Scalar, state: Values, u: Values) -> Array:
-        x = state_layout(model).flatten(state)
-        clear = jnp.where(mask, 0.0, x)
-        new, moves, _ = _linearise(model, clear, t, u)
-        # Scaled to the true incidence, as the infected also count in N and saturate contacts.
-        linear = matvec(new, x[mask])
-        actual = flat_infections(model, x, t, u)[mask]
-        ratio = jnp.where(linear > 0, actual / jnp.where(linear > 0, linear, 1.0), 1.0)
+def _effective(model: Model, *course: Any) -> tuple[Array, Array]:
+    def small(now: tuple) -> tuple[Array, Array]:
+        new, transfers = (block.columns() for block in _current(model, *now))
         # Without transmission a case infects nobody, however long it lasts.
-        moves = jnp.where((new == 0).all(), jnp.eye(len(moves)), moves)
-        return spectral_radius(matmul(ratio[:, None] * new, inverse(moves)))
+        moves = jnp.where((new == 0).all(), jnp.eye(len(new)), -transfers)
+        return spectral_radius(matmul(new, inverse(moves))), jnp.array(True)
 
-    return jax.vmap(at)(path.t, path.states, path.controls)
+    def large(now: tuple) -> tuple[Array, Array]:
+        value, right, left = generation_mode(*_current(detached(model), *detached(now)))
+        new, transfers = _current(model, *now)
+        lagrangian = left @ (new @ right + value * (transfers @ right))
+        return with_slope_of(value, lagrangian), ~jnp.isnan(value)
+
+    if lanes_for(state_layout(model).size) > 1:
+        return jax.vmap(small)(course)
+    return jax.lax.map(large if is_large(model) else small, course)

@@ -1,34 +1,75 @@
-"""The spectral radius from matrix products alone, which every backend has and can differentiate."""
+"""The spectral radius of a small matrix from products alone, which every backend has and can
+differentiate."""
 
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox.internal as eqxi
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxepi.analysis.flat import EPS
+from jaxepi.compiling.flow import cond, tracing, while_loop, xp
 from jaxepi.integrate.linear import matmul, matvec
+
+State = TypeVar("State")
+_SQUARINGS = round(-np.log2(EPS))
+_LONGEST_CHAIN = 16  # of like groups, one way, whose powers keep within floating point
+
+
+def repeat(count: int, body: Callable[[Any, State], State], state: State) -> State:
+    if tracing():
+        return lax.fori_loop(0, count, body, state)
+    for k in range(count):
+        state = body(k, state)
+    return state
+
+
+def _cycles(matrix: Any) -> Any:
+    """Whether each pair of states infect each other, by any route: the irreducible blocks."""
+    linked = 1.0 * ((matrix != 0) | np.eye(len(matrix), dtype=bool))
+    reach = repeat(len(matrix).bit_length(), lambda _, r: 1.0 * (r @ r > 0), linked)
+    return reach * reach.T > 0
 
 
 def spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
-    """Gelfand's limit of |K^N|^(1/N), by repeated squaring.
+    value, underflowed = _gelfand(matrix)
+    if len(matrix) <= _LONGEST_CHAIN:
+        return value
+    # Without the one-way links between its blocks, a matrix has the same eigenvalues.
+    return cond(
+        _anywhere(underflowed),
+        lambda: xp.where(underflowed, _gelfand(xp.where(_cycles(matrix), matrix, 0.0))[0], value),
+        lambda: value,
+    )
+
+
+def _anywhere(flag: Any) -> Any:
+    """Under `vmap`, for any member."""
+    return eqxi.unvmap_any(flag) if tracing() else flag
+
+
+def _gelfand(matrix: Float[Array, "n n"]) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """Gelfand's limit of |K^N|^(1/N), by repeated squaring, and whether the powers underflowed.
 
     Unlike power iteration it needs no gap in the spectrum: eigenvalues of either sign, ties
     between strains and reducible matrices all converge, with an error of order 1/N.
     """
 
-    def square(power: Array, weight: Array) -> tuple[Array, tuple[Array, Array]]:
+    def square(k: Array, carry: tuple) -> tuple:
+        power, logarithm, weight, nilpotent = carry
         # Signs are frozen, as an entry at zero may yet have a derivative.
-        norm = (jnp.where(power < 0, -1.0, 1.0) * power).sum()
-        safe = jnp.where(norm == 0, 1.0, norm)
+        norm = (xp.where(power < 0, -1.0, 1.0) * power).sum()
+        safe = xp.where(norm == 0, 1.0, norm)
         power = power / safe
-        return matmul(power, power), (weight * jnp.log(safe), norm == 0)
+        # Much later, a zero is only the underflow of a matrix whose top eigenvalue is defective.
+        nilpotent = nilpotent | ((norm == 0) & (k <= len(matrix).bit_length()))
+        return matmul(power, power), logarithm + weight * xp.log(safe), weight / 2, nilpotent
 
-    weights = 0.5 ** jnp.arange(jnp.finfo(matrix.dtype).nmant, dtype=matrix.dtype)
-    logs, vanished = cast(Any, lax.scan)(square, matrix, weights)[1]
-    # Much later, a zero is only the underflow of a matrix whose top eigenvalue is defective.
-    nilpotent = vanished[: len(matrix).bit_length() + 1].any()
-    return jnp.where(nilpotent, 0.0, jnp.exp(logs.sum()))
+    start = matrix, xp.zeros((), matrix.dtype), xp.ones((), matrix.dtype), xp.array(False)
+    power, logarithm, _, nilpotent = repeat(_SQUARINGS, square, start)
+    return xp.where(nilpotent, 0.0, xp.exp(logarithm)), (power == 0).all() & ~nilpotent
 
 
 def perron_root(matrix: Float[Array, "n n"]) -> tuple[Float[Array, ""], Bool[Array, ""]]:
@@ -42,19 +83,36 @@ def perron_root(matrix: Float[Array, "n n"]) -> tuple[Float[Array, ""], Bool[Arr
         v = power.sum(1)
         ratios = matvec(matrix, v) / v
         idle = (matrix == 0).all(1)
-        low, high = jnp.where(idle, jnp.inf, ratios).min(), jnp.where(idle, 0.0, ratios).max()
-        return high, high - low <= 16 * jnp.finfo(matrix.dtype).eps * high
+        low, high = xp.where(idle, np.inf, ratios).min(), xp.where(idle, 0.0, ratios).max()
+        return high, high - low <= 16 * EPS * high
 
     def square(carry: tuple) -> tuple:
         power, value, certain, count = carry
-        power *= 1 / power.sum()
+        power = power * (1 / power.sum())
         power = matmul(power, power)
         closer, met = bracket(power)
-        return power, jnp.where(certain, value, closer), certain | met, count + 1
+        return power, xp.where(certain, value, closer), certain | met, count + 1
 
-    _, value, certain, _ = lax.while_loop(
-        lambda carry: eqxi.unvmap_any(~carry[2]) & (carry[3] < 16),
-        square,
-        (matrix, *bracket(matrix), 0),
+    _, value, certain, _ = while_loop(
+        lambda carry: _anywhere(~carry[2]) & (carry[3] < 16), square, (matrix, *bracket(matrix), 0)
     )
-    return value, certain & jnp.isfinite(value) & (matrix >= 0).all()
+    return value, certain & xp.isfinite(value) & (matrix >= 0).all()
+
+
+def perron_vectors(matrix: np.ndarray, root: float) -> tuple[np.ndarray, np.ndarray]:
+    """Right and left eigenvectors, from the powers of K / root + I, which cannot cycle.
+
+    Tied strains share them, where an eigensolver would pick one strain at random.
+    """
+    power = matrix / root + np.eye(len(matrix))
+    for _ in range(_SQUARINGS):
+        last, power = power, power @ power
+        power /= power.max()
+        if power.trace() < 1e-100 and matrix[~(blocks := _cycles(matrix))].any():
+            # Like groups in a one-way chain: one of them must stand for all.
+            right, left = perron_vectors(np.where(blocks, matrix, 0.0), root)
+            chosen = blocks[(right * left).argmax()]
+            return right * chosen, left * chosen
+        if np.allclose(power, last, 1e3 * EPS, 1e-200):
+            break
+    return power.sum(1), power.sum(0)

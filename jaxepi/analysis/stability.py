@@ -5,7 +5,6 @@ from fractions import Fraction
 from itertools import zip_longest
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Complex, Float
 
 from jaxepi.model.layout import Values
@@ -20,7 +19,7 @@ class Equilibrium:
     Attributes:
         state: by compartment. One that accumulates for ever, or has no definite level, is left out.
         stable: whether there are eigenvalues, and each has a negative real part.
-        eigenvalues: the least stable first.
+        eigenvalues: the least stable first. A large model has only the leading ones.
         polynomial: the characteristic polynomial, highest power first; `None` beyond degree 16.
         hurwitz: its Hurwitz determinants. The Routh-Hurwitz condition is that all are positive.
         notes: what had to be assumed.
@@ -37,7 +36,7 @@ class Equilibrium:
 def spectrum(slopes: np.ndarray, laws: np.ndarray) -> Complex[np.ndarray, " n"]:
     """Eigenvalues on the subspace that the conservation laws leave."""
     if len(laws):
-        basis = scipy.linalg.null_space(laws)
+        basis = np.linalg.svd(laws)[2][len(laws) :].T
         slopes = basis.T @ slopes @ basis
     return np.sort_complex(np.linalg.eigvals(slopes))[::-1]
 

@@ -1,58 +1,82 @@
 """The initial population as it was before anyone was infected."""
 
-import jax
-import jax.numpy as jnp
-import numpy as np
+from typing import Any
+
 from jaxtyping import Array, Bool
 
 from jaxepi.analysis.flat import (
-    Matrix,
+    EPS,
     flat_infections,
     flat_rates,
-    flat_start,
     flat_transfers,
-    infected_mask,
     population,
+    select,
 )
-from jaxepi.integrate.linear import inverse, matvec
+from jaxepi.analysis.operators import Operator
+from jaxepi.analysis.system import System
+from jaxepi.compiling.flow import while_loop, xp
 from jaxepi.integrate.steps import Vector
-from jaxepi.model.base import Model, detached, state_layout
 
 
-def uninfected_start(model: Model) -> Vector:
-    """The initial state, with the infected traced back to the compartments that they came from.
+class Uninfection:
+    """The linear map that traces the infected back to the compartments that they came from.
 
-    This decides nothing unless the population is closed. Reservoirs are not people, and vanish.
+    Each infected compartment sends its people back along its inflows, in proportion to them, until
+    they reach the uninfected. This decides nothing unless the population is closed. Reservoirs are
+    not people, and vanish.
     """
-    x0, mask = flat_start(model), infected_mask(model)
-    sick = np.flatnonzero(mask)
-    healthy = jnp.where(mask, 0.0, x0)
-    frozen = detached(model)
-    clear = jax.lax.stop_gradient(healthy)
-    probe = jnp.where(mask, 1e-4 * population(clear), clear)
 
-    slopes = jax.jacfwd(lambda x: flat_infections(frozen, x))(probe)
-    affected = flat_rates(frozen, clear) != flat_rates(frozen, probe)
-    sources = jnp.where(affected & (slopes[sick] > 0), slopes[sick] * clear, 0.0)
-    # Each row says where an infected compartment's people were one step earlier.
-    from_healthy = flat_infections(frozen, probe)[sick, None] * sources / sources.sum(1)[:, None]
-    moves = jax.jacfwd(lambda x: flat_transfers(frozen, x))(clear)
-    moves = jnp.nan_to_num(moves[:, sick])
-    from_sick = jnp.maximum(moves[sick], 0.0) * (1 - np.eye(len(sick))) * probe[sick]
-    total = jnp.nan_to_num(from_healthy).sum(1) + from_sick.sum(1)
-    share = jnp.where(total > 0, 1 / jnp.where(total > 0, total, 1.0), 0.0)[:, None]
+    def __init__(self, system: System) -> None:
+        sick, healthy = self._sick, self._healthy = system.sick, system.healthy
+        clear = xp.where(sick, 0.0, system.start)
+        level = 1e-4 * population(clear)
+        probe = xp.where(sick, level, clear)
+        system.expect(clear, probe)
+        before, after = (system.value(flat_rates, x, healthy) for x in (clear, probe))
+        # With hardly anyone uninfected, no slope is negative through the N in beta S I / N.
+        faint = probe if system.dense else xp.where(sick, level, EPS**2 * clear)
+        self._sources = system.slopes(flat_infections, faint, sick, healthy).positive()
+        catches = (before != after) & (self._sources.T @ xp.ones(sick.sum()) > 0)
+        self._weights = xp.where(catches, select(clear, healthy), 0.0)
+        exposure = self._sources @ self._weights
+        caught = xp.nan_to_num(system.value(flat_infections, probe, sick) / level)
+        moves = system.slopes(flat_transfers, clear, sick, sick)
+        if not system.dense:  # products lose in rounding an inflow that is far below the outflow
+            caught = xp.where(caught > 0, xp.fmax(caught, EPS**0.25 * abs(moves.diagonal)), 0.0)
+        self._shares = xp.where(exposure > 0, caught / exposure, 0.0)
+        origins = moves.T.off_diagonal().positive()
+        reached = _downstream(origins.T, self._shares > 0)
+        self._origins = origins.scale_rows(1.0 * reached)
+        self._inflow = xp.where(reached, self._shares * exposure + origins.T @ (1.0 * reached), 1.0)
+        self._people = reached & ~_reservoirs(system, clear, origins.T)
 
-    people = jnp.where(_reservoirs(frozen, moves), 0.0, x0[sick])
-    passing = matvec(inverse(jnp.eye(len(sick)) * (1 + 1e-15) - (share * from_sick).T), people)
-    return healthy + jnp.nan_to_num(matvec((share * jnp.nan_to_num(from_healthy)).T, passing))
+    def __call__(self, x: Vector) -> tuple[Vector, Any]:
+        """The uninfected compartments, and whether the solve converged."""
+        people = xp.where(self._people, select(x, self._sick), 0.0)
+        passing, solved = self._origins.resolvent(self._inflow)(people, 0.0)
+        back = self._weights * (self._sources.T @ (self._shares * passing))
+        return select(x, self._healthy) + xp.nan_to_num(back), solved
+
+    def transposed(self, worth: Vector) -> tuple[Vector, Any]:
+        """What an infected person is worth, from what an uninfected one is."""
+        direct = self._shares * (self._sources @ (self._weights * worth))
+        passed, solved = self._origins.T.resolvent(self._inflow)(direct, 0.0)
+        return xp.where(self._people, xp.nan_to_num(passed), 0.0), solved
 
 
-def _reservoirs(model: Model, moves: Matrix) -> Bool[Array, " infected"]:
-    mask = infected_mask(model)
-    flows = model.flows(0.0, model.initial_state(), model.held)
-    if flows:
-        entered = {target for source, target, _ in flows if source and target}
-        return jnp.asarray(~state_layout(model).mask(entered)[mask])
+def _downstream(feeds: Operator, sources: Array) -> Bool[Array, " infected"]:
+    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return carry[0] | (feeds @ (1.0 * carry[0]) > 0), carry[0]
+
+    return while_loop(lambda carry: (carry[0] != carry[1]).any(), spread, (sources, ~sources))[0]
+
+
+def _reservoirs(system: System, clear: Vector, feeds: Operator) -> Bool[Array, " infected"]:
+    if system.entered is not None:
+        return xp.asarray(~system.entered[system.sick])
     # In bare equations, a reservoir is fed at no cost to its feeder, and passes nothing on.
-    creates = moves.sum(0) > 1e-9 * jnp.abs(moves).sum(0)
-    return ((moves[mask] > 0) & creates).any(1) & ~(moves > 0).any(0)
+    moves = xp.nan_to_num(
+        system.slopes(flat_transfers, clear, system.every, system.sick).T.columns()
+    )
+    creates = moves.sum(1) > 1e-9 * abs(moves).sum(1)
+    return (feeds @ (1.0 * creates) > 0) & ~(moves > 0).any(1)

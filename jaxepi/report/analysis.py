@@ -77,16 +77,17 @@ class Analysis:
             "notes": self.notes(),
         }
 
-    def tables(self) -> dict[str, Table]:
-        """The tables that are short enough to read, by file stem."""
+    def tables(self, whole: bool = False) -> dict[str, Table]:
+        """By file stem. Unless `whole`, they are cut down to be read."""
         tables = {}
         if self.generation:
-            tables["next-generation"] = tabulate.next_generation(self.generation)
+            table = tabulate.next_generation if whole else tabulate.contributions
+            tables["next-generation"] = table(self.generation)
         if self.elasticities:
             values = elements(self.spec.parameters, self.spec.structure.axes)
-            tables["elasticities"] = tabulate.elasticities(self.elasticities, values)
+            tables["elasticities"] = tabulate.elasticities(self.elasticities, values, whole)
         if self.equilibria:
-            tables["equilibria"] = tabulate.states(self.equilibria, self.spec.structure)
+            tables["equilibria"] = tabulate.states(self.equilibria, self.spec.structure, whole)
             tables["stability"] = tabulate.stability(self.equilibria)
         if self.bifurcation:
             tables["bifurcation"] = tabulate.special_points(self.bifurcation, self.spec.structure)
@@ -96,8 +97,6 @@ class Analysis:
 
     def text(self) -> str:
         shown = {stem: table.text() for stem, table in self.tables().items()}
-        if self.generation:
-            shown["next-generation"] = tabulate.contributions(self.generation).text()
         blocks = [
             f"R0 = {self.generation.R0:.8g}" if self.generation else "R0 could not be computed.",
             *map(shown.get, ("next-generation", "elasticities", "equilibria", "stability")),
@@ -136,7 +135,7 @@ class Analysis:
     def files(self) -> dict[str, bytes]:
         from jaxepi.report.style import render
 
-        tables = self.tables()
+        tables = self.tables(whole=True)
         if self.effective:
             tables["effective"] = series_table(self.effective[0], {"R": self.effective[1]})
         if self.bifurcation:

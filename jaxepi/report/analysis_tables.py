@@ -18,35 +18,60 @@ from jaxepi.report.tables import Cell, Table
 if TYPE_CHECKING:
     from jaxepi.analysis.theorems import Check
 
+_MOST_ROWS = 60  # beyond which a table for reading gives totals over groups
 
-def contributions(made: NextGeneration) -> Table:
+
+def _totals(values: Mapping[str, float]) -> dict[str, float]:
+    """The groups of each array added up, under a label such as `S (total)`."""
+    totals: dict[str, float] = {}
+    for label, value in values.items():
+        name = _total_label(label)
+        totals[name] = totals.get(name, 0.0) + value
+    return totals
+
+
+def _total_label(label: str) -> str:
+    return f"{label.partition('[')[0]} (total)" if label.endswith("]") else label
+
+
+def contributions(made: NextGeneration, whole: bool = False) -> Table:
+    parts = made.contributions
     rows: list[list[Cell]] = [
         [name, part, part / made.R0 if made.R0 else None]
-        for name, part in made.contributions.items()
+        for name, part in (parts if whole or len(parts) <= _MOST_ROWS else _totals(parts)).items()
     ]
     return Table(("infected", "part of R0", "share"), rows, {"share": ".1%"})
 
 
 def next_generation(made: NextGeneration) -> Table:
-    """The contributions, and beside them the rows of F and V."""
-    first, entries = contributions(made), np.hstack([made.F, made.V]).tolist()
+    """The contributions, and beside them the rows of F and V unless the model is too large."""
+    first = contributions(made, whole=True)
+    if made.F is None:
+        return first
     header = [*first.header, *(f"{matrix}({name})" for matrix in "FV" for name in made.infected)]
+    entries = np.hstack([made.F, made.V]).tolist()
     rows = [[*row, *more] for row, more in zip(first.rows, entries, strict=True)]
     return Table(header, rows, first.formats)
 
 
-def elasticities(found: Mapping[str, float], values: Mapping[str, float]) -> Table:
+def elasticities(
+    found: Mapping[str, float], values: Mapping[str, float], whole: bool = False
+) -> Table:
+    """An array's total is the elasticity in a change of all its groups alike."""
+    found = found if whole or len(found) <= _MOST_ROWS else _totals(found)
     order = sorted(found, key=lambda name: -round(abs(found[name]), 9))
-    rows: list[list[Cell]] = [[name, float(values[name]), found[name]] for name in order]
+    rows: list[list[Cell]] = [[name, values.get(name), found[name]] for name in order]
     return Table(("parameter", "value", "elasticity of R0"), rows, {"elasticity of R0": "+z.6f"})
 
 
-def states(equilibria: Mapping[str, Equilibrium], structure: Structure) -> Table:
+def states(
+    equilibria: Mapping[str, Equilibrium], structure: Structure, whole: bool = False
+) -> Table:
     levels = [elements(each.state, structure.axes) for each in equilibria.values()]
-    rows: list[list[Cell]] = [
-        [name, *(level.get(name) for level in levels)]
-        for name in labels_of(structure, structure.compartments)
-    ]
+    names = list(labels_of(structure, structure.compartments))
+    if not whole and len(names) > _MOST_ROWS:
+        levels, names = list(map(_totals, levels)), list(dict.fromkeys(map(_total_label, names)))
+    rows: list[list[Cell]] = [[name, *(level.get(name) for level in levels)] for name in names]
     return Table(("compartment", *equilibria), rows)
 
 

@@ -15,7 +15,7 @@ TRANSFORMATIONS = {
     "jacfwd": jax.jacfwd,
     "hessian": jax.hessian,
 }
-QUICK = {("grad", "vmap"), ("vmap", "jacfwd")}
+QUICK = {("grad", "vmap")}
 PAIRS = [
     pytest.param(*pair, marks=() if pair in QUICK else pytest.mark.slow)
     for pair in itertools.product(TRANSFORMATIONS, repeat=2)

@@ -95,3 +95,31 @@ def test_assumptions_and_theorems_are_in_text_and_json(cli):
     assert all(note in text for note in found["notes"])
     assert found["theorems"]
     assert all(check["message"] in text for check in found["theorems"].values())
+
+
+@pytest.mark.slow
+def test_a_large_model_gets_totals_and_a_list_of_what_is_left_out(cli):
+    Path("towns.toml").write_text(f"""
+        infected = ["I"]
+        flows = ["S -> I: beta * S * I", "I -> S: gamma * I"]
+        strata = {{ town = {[f"t{k}" for k in range(400)]} }}
+        initial = {{ S = {{ over = "town", value = 9 }}, I = {{ over = "town", value = 1 }} }}
+        parameters = {{ beta = {[k / 400 for k in range(1, 401)]}, gamma = 4 }}
+    """)
+    answer = cli("analyze towns.toml --theorems")
+    text = " ".join(answer.out.split())
+    assert answer.code == 0 and len(answer.out.splitlines()) < 40
+    assert "R0 = 2.5 " in text and "S (total) 4000" in text and "beta (total) - +1.000000" in text
+    assert (
+        "600 states: the matrices F and V, the search for endemic equilibria, the theorem" in text
+    )
+    found = cli("analyze towns.toml --until 1 --out o --json").json
+    assert found["elasticities"]["beta[t399]"] == pytest.approx(1)
+    assert found["effective"]["R"][0] == pytest.approx(2.25)
+    assert found["endemic"] is None and found["next_generation"]["F"] is None
+
+
+def test_a_first_answer_compiles_only_three_small_programs(python):
+    process = python("-m", "jaxepi", "analyze", "vaccine.toml", JAX_LOG_COMPILES="1")
+    _, errors = process.communicate(timeout=120)
+    assert process.returncode == 0 and 1 <= errors.count("Finished XLA compilation") <= 3

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.integrate
 import scipy.linalg
 from jaxtyping import Array
 
 from jaxepi.analysis.flat import flat_rates
 from jaxepi.analysis.theorems.check import Check, inapplicable, judge
-from jaxepi.analysis.theorems.evaluate import ROUNDING, by_name, evaluate, slopes_at
+from jaxepi.analysis.theorems.evaluate import ROUNDING, by_name, evaluate
 from jaxepi.analysis.theorems.region import Region
 from jaxepi.analysis.theorems.sampling import conserve, draw_states
 from jaxepi.analysis.theorems.setting import Setting
@@ -24,14 +23,16 @@ _rates: Callable[..., Array] = compiled(flat_rates)
 
 def _run(setting: Setting, x: np.ndarray, moving: np.ndarray, until: float) -> np.ndarray:
     """The state at `until`, or NaN. Error control keeps a cycle from being damped into a point."""
+    from scipy.integrate import LSODA  # which is slow to import
+
     x = x.copy()
 
     def rates(_: float, y: np.ndarray) -> np.ndarray:
         x[moving] = y
-        return np.asarray(_rates(setting.model, x))[moving]
+        return np.asarray(_rates(setting.system.pinned, x, setting.system.t))[moving]
 
     least = 1e-6 * x[moving].min() + 1e-300
-    solver = scipy.integrate.LSODA(rates, 0, x[moving], until, rtol=ROUNDING**0.65, atol=least)
+    solver = LSODA(rates, 0, x[moving], until, rtol=ROUNDING**0.65, atol=least)
     for _ in range(_MOST_STEPS):
         if solver.status == "running":
             solver.step()
@@ -45,7 +46,7 @@ def disease_free_attracts(setting: Setting, region: Region | None) -> Check:
         return inapplicable(_NAME, setting.why_not_free)
     if not moving.any():
         return inapplicable(_NAME, "nothing depends on an uninfected compartment")
-    slopes = np.asarray(slopes_at(setting.model, free))[np.ix_(moving, moving)]
+    slopes = setting.system.jacobian(free)[np.ix_(moving, moving)]
     if not np.isfinite(slopes).all():
         return inapplicable(_NAME, "the rates have no slope at the disease-free state")
     laws = setting.laws[:, moving]
@@ -62,7 +63,7 @@ def disease_free_attracts(setting: Setting, region: Region | None) -> Check:
     x = x[region.contains(x)] if region and region.own and len(x) else x
     if not len(x):
         return inapplicable(_NAME, "no state without infection was found in the region")
-    at, away = evaluate(setting.model, x), (x - free)[:, moving]
+    at, away = evaluate(setting.system, x), (x - free)[:, moving]
     error = np.abs(at.rates[:, moving] - away @ slopes.T)
     if (error <= ROUNDING * (at.turnover[:, moving] + np.abs(slopes) @ free[moving])).all():
         ends = x.copy()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi.analysis.theorems.check import Check, inapplicable, judge
-from jaxepi.analysis.theorems.evaluate import ROUNDING, by_name, evaluate, slopes_at
+from jaxepi.analysis.theorems.evaluate import ROUNDING, by_name, evaluate
 from jaxepi.analysis.theorems.region import Region, states_in
 from jaxepi.analysis.theorems.setting import Setting
 
@@ -17,7 +17,7 @@ def castillo_chavez(setting: Setting, region: Region | None) -> Check:
     free, sick = setting.free, setting.infected
     if free is None:
         return inapplicable(_NAME, setting.why_not_free)
-    matrix = np.asarray(slopes_at(setting.model, free))[np.ix_(sick, sick)]
+    matrix = setting.system.jacobian(free)[np.ix_(sick, sick)]
     if not np.isfinite(matrix).all():
         return inapplicable(_NAME, "the rates have no slope at the disease-free state")
     labels = np.array(setting.layout.labels)[sick].tolist()
@@ -32,7 +32,7 @@ def castillo_chavez(setting: Setting, region: Region | None) -> Check:
     x = states_in(setting, region, free, free, faces=True)
     if not len(x):
         return inapplicable(_NAME, "no state was found in the region")
-    at = evaluate(setting.model, x)
+    at = evaluate(setting.system, x)
     g_hat = x[:, sick] @ matrix.T - at.rates[:, sick]
     noise = ROUNDING * (x[:, sick] @ np.abs(matrix).T + at.turnover[:, sick])
 

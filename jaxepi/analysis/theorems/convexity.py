@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.analysis.flat import EPS
 from jaxepi.analysis.theorems.check import Check, inapplicable, judge
-from jaxepi.analysis.theorems.evaluate import EPS, by_name, evaluate
+from jaxepi.analysis.theorems.evaluate import by_name, evaluate
 from jaxepi.analysis.theorems.region import Region, states_in
 from jaxepi.analysis.theorems.sampling import draw_controls, draw_times
 from jaxepi.analysis.theorems.setting import Setting
@@ -27,7 +28,7 @@ def convexity(setting: Setting, region: Region | None) -> Check:
     b = a + (b - a) * moved * rng.choice([1, 1, 0.2, 0.02], (count, 1))
     gap, size = np.zeros(count), np.zeros(count)
     for u, weight in ((a, -0.5), (b, -0.5), ((a + b) / 2, 1.0)):
-        at = evaluate(model, x, t, u)
+        at = evaluate(setting.system, x, t, u)
         gap += weight * (at.cost + (costates * at.rates).sum(1))
         size += at.cost_size + (np.abs(costates) * at.turnover).sum(1)
 

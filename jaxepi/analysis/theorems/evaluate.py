@@ -8,16 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi.analysis.flat import flat_rates, jacobian, timing
+from jaxepi.analysis.flat import EPS, flat_rates
+from jaxepi.analysis.system import HostSystem
 from jaxepi.compiling.jit import compiled
 from jaxepi.model.base import Model, control_layout, state_layout
 from jaxepi.model.layout import Layout
 
-EPS = float(jnp.finfo(float).eps)
 ROUNDING = EPS**0.7  # also covers the error of a computed equilibrium
 _CHUNK = 256
-
-slopes_at: Callable[..., Array] = compiled(jacobian)
 
 
 class Evaluated(NamedTuple):
@@ -43,24 +41,26 @@ def _evaluate(model: Model, x: Array, t: Array, u: Array) -> tuple[Array, ...]:
         return jnp.append(flat_rates(model, x, t, controls), cost)
 
     def one(x: Array, u: Array, t: Array) -> tuple[Array, ...]:
-        value = values(x, u, t)
-        terms = jnp.hstack(jax.jacfwd(values, (0, 1))(x, u, t)) * jnp.append(x, u)
+        slopes, value = jax.jacfwd(lambda x, u: (values(x, u, t),) * 2, (0, 1), True)(x, u)
+        terms = jnp.hstack(slopes) * jnp.append(x, u)
         size = jnp.abs(value) + jnp.where(jnp.isfinite(terms), jnp.abs(terms), 0.0).sum(1)
         return value[:-1], size[:-1], value[-1], size[-1]
 
-    return jax.vmap(one)(x, u, t)
+    # One by one in a larger model, or the Jacobians would fill the memory.
+    return jax.vmap(one)(x, u, t) if x.shape[1] <= 48 else jax.lax.map(lambda p: one(*p), (x, u, t))
 
 
 def held(model: Model) -> np.ndarray:
-    return np.asarray(control_layout(model).flatten(model.held))
+    return np.asarray(control_layout(model).flatten(model.held, np))
 
 
 def evaluate(
-    model: Model, x: np.ndarray, t: np.ndarray | None = None, u: np.ndarray | None = None
+    system: HostSystem, x: np.ndarray, t: np.ndarray | None = None, u: np.ndarray | None = None
 ) -> Evaluated:
-    t = np.full(len(x), float(timing(model)[0])) if t is None else t
+    model = system.model
+    t = np.full(len(x), system.t) if t is None else t
     u = np.tile(held(model), (len(x), 1)) if u is None else u
-    return Evaluated(*in_chunks(lambda *chunk: _evaluate(model, *chunk), x, t, u))
+    return Evaluated(*in_chunks(lambda *chunk: _evaluate(system.pinned, *chunk), x, t, u))
 
 
 def by_name(layout: Layout, flat: np.ndarray) -> dict[str, Any]:

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.analysis.flat import EPS
 from jaxepi.analysis.theorems.check import Check, inapplicable, judge
-from jaxepi.analysis.theorems.evaluate import EPS, ROUNDING, by_name, evaluate
+from jaxepi.analysis.theorems.evaluate import ROUNDING, by_name, evaluate
 from jaxepi.analysis.theorems.region import Region, states_in
 from jaxepi.analysis.theorems.sampling import conserve, draw_controls, draw_states, draw_times
 from jaxepi.analysis.theorems.setting import Setting
@@ -18,7 +19,7 @@ def positivity(setting: Setting, region: Region | None) -> Check:
     if not len(x):
         return inapplicable("positivity", "no state was found in the region")
     t, u = draw_times(rng, len(x), model), draw_controls(rng, len(x), model, with_held=True)
-    at = evaluate(model, x, t, u)
+    at = evaluate(setting.system, x, t, u)
 
     def witness(k: int, i: int) -> tuple[str, dict[str, Any]]:
         label, value = setting.layout.labels[i], float(at.rates[k, i])
@@ -45,7 +46,7 @@ def invariant_region(setting: Setting, region: Region) -> Check:
     if not len(x):
         return inapplicable(name, f"no state was found on the edge of {region.words}")
     t = draw_times(rng, len(x), setting.model)
-    at, normals = evaluate(setting.model, x, t), region.normals(x)
+    at, normals = evaluate(setting.system, x, t), region.normals(x)
     outward = -np.einsum("pmi,pi->pm", normals, at.rates)
     margins = region.margins(beyond)
     outward = np.where(np.isnan(margins), np.nan, np.where(margins < 0, outward, 0.0))

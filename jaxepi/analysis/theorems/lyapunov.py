@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxepi.analysis.equilibria import disease_free_equilibrium, endemic_equilibria
 from jaxepi.analysis.theorems.check import Check, inapplicable, judge
-from jaxepi.analysis.theorems.evaluate import ROUNDING, by_name, evaluate, in_chunks, slopes_at
+from jaxepi.analysis.theorems.evaluate import ROUNDING, by_name, evaluate, in_chunks
 from jaxepi.analysis.theorems.region import Region, states_in
 from jaxepi.analysis.theorems.setting import Setting
 from jaxepi.errors import ModelError, SolveError
@@ -26,14 +26,14 @@ def _flatten(setting: Setting, state: Mapping[str, ArrayLike]) -> np.ndarray:
     for name in state:
         if name not in layout.names:
             raise ModelError(f"{name!r} is not a compartment." + suggest(name, layout.names))
-    x = np.asarray(layout.flatten({**dict.fromkeys(layout.names, np.nan), **state}))
+    x = np.asarray(layout.flatten({**dict.fromkeys(layout.names, np.nan), **state}, np))
     if (bad := setting.active & ~(np.isfinite(x) & (x >= 0))).any():
         raise ModelError(f"`equilibrium` needs a level >= 0 for {layout.labels[bad.argmax()]}.")
     return np.where(np.isnan(x), setting.start, x)
 
 
 def _moving(setting: Setting, x: np.ndarray) -> list[str]:
-    at = evaluate(setting.model, x[None])
+    at = evaluate(setting.system, x[None])
     still = (np.abs(at.rates) <= ROUNDING**0.5 * at.turnover)[0]
     return np.array(setting.layout.labels)[setting.active & ~still].tolist()
 
@@ -42,9 +42,9 @@ def _weights(setting: Setting, rest: np.ndarray) -> list[np.ndarray]:
     """Goh-Volterra weights to try. The first are those of Shuai and van den Driessche (2013),
     under which the terms linear in the infected cancel."""
     sick, equal = setting.infected, setting.active.astype(float)
-    slopes = np.asarray(slopes_at(setting.model, rest))[np.ix_(sick, sick)]
+    slopes = setting.system.jacobian(rest)[np.ix_(sick, sick)]
     nudged = np.where(rest > 0, rest, 1e-6 * rest.max())
-    exposure = np.maximum(np.asarray(slopes_at(setting.model, nudged))[sick], 0)
+    exposure = np.maximum(setting.system.jacobian(nudged)[sick], 0)
     if not (sick.any() and np.isfinite(slopes).all() and np.isfinite(exposure).all()):
         return [equal]
     z, gains = rest[sick], np.maximum(slopes, 0) * (1 - np.eye(len(slopes)))
@@ -108,7 +108,7 @@ def lyapunov(
     x = states_in(setting, region, rest, rest, faces=False)
     if not len(x):
         return inapplicable(_NAME, "no state was found in the region")
-    at, layout = evaluate(setting.model, x), setting.layout
+    at, layout = evaluate(setting.system, x), setting.layout
     kind = "The Goh-Volterra function" if function is None else "The function"
     claim = f"{kind} about the {which} equilibrium never increases"
     claim += f" in {region.words}" if region else ""

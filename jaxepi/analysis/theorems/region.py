@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi.analysis.theorems.evaluate import EPS, evaluate, in_chunks, slopes_at
+from jaxepi.analysis.flat import EPS, flow_ends
+from jaxepi.analysis.theorems.evaluate import evaluate, in_chunks
 from jaxepi.analysis.theorems.sampling import conserve, draw_states
 from jaxepi.analysis.theorems.setting import Setting
 from jaxepi.errors import ModelError
@@ -80,16 +81,16 @@ def own_region(setting: Setting, function: Margins) -> Region:
 def _populations(setting: Setting) -> list[list[np.ndarray]]:
     """Ways to group the compartments into populations, as masks."""
     model, layout = setting.model, setting.layout
-    if flows := model.flows(0.0, model.initial_state(), model.held):
+    if ends := flow_ends(model):
         groups = [{name} for name in layout.names]
-        for source, target, _ in flows:
+        for source, target in ends:
             joined = [group for group in groups if group & {source, target}]
             groups = [group for group in groups if group not in joined] + [set().union(*joined)]
         # Reservoirs hold only infection, and nothing depends on counters: neither is a population.
         living = setting.active & ~setting.infected
         return [[layout.mask(g) for g in groups if len(g) > 1 or living[layout.mask(g)].any()]]
     # In bare equations, a reservoir is a compartment that the infected feed and that feeds none.
-    slopes = np.asarray(slopes_at(model, setting.centre + 1e-3 * setting.centre.max()))
+    slopes = setting.system.jacobian(setting.centre + 1e-3 * setting.centre.max())
     healthy = ~setting.infected
     feeds_healthy = (slopes[healthy] > 0).any(0)
     fed_by_healthy = (slopes[:, healthy] > 0).any(1)
@@ -101,7 +102,7 @@ def _bounded(setting: Setting, masks: list[np.ndarray]) -> Region:
     rows, labels = np.array(masks, float), np.array(setting.layout.labels)
     level = setting.start if setting.free is None else setting.free
     # In an open population, those left over from the start are no part of births over deaths.
-    renewed = evaluate(setting.model, level[None]).turnover[0] > 0
+    renewed = evaluate(setting.system, level[None]).turnover[0] > 0
     bounds = np.where(rows @ renewed > 0, rows @ (level * (renewed | setting.active)), rows @ level)
     sums = [labels[m] if m.sum() <= 10 else [*labels[m][:2], "...", labels[m][-1]] for m in masks]
     parts = [f"{' + '.join(s)} <= {bound:.6g}" for s, bound in zip(sums, bounds, strict=True)]

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxepi.analysis.flat import time_notes
+from jaxepi.analysis.system import on_host
 from jaxepi.analysis.theorems.attraction import disease_free_attracts
 from jaxepi.analysis.theorems.castillo_chavez import castillo_chavez
 from jaxepi.analysis.theorems.check import Check, inapplicable
@@ -39,6 +38,7 @@ def _noting(check: Check, note: str, applies: bool) -> Check:
     )
 
 
+@on_host
 def check_theorems(
     model: Model, *, points: int = 4096, seed: int = 0, region: Margins | None = None
 ) -> dict[str, Check]:
@@ -54,28 +54,28 @@ def check_theorems(
         region: a JAX function of the state that returns margins, all non-negative inside. By
             default, each population is at most its disease-free size.
     """
-    with np.errstate(all="ignore"):
-        setting = prepare(model, points, seed)
-        chosen, invariance = _choose_region(setting, region)
-        own = None if region is None else chosen
-        trapping = chosen if _holds(invariance) else own
-        frozen = "".join(time_notes(model))
-        second = _noting(
-            castillo_chavez(setting, chosen),
-            "The theorem also needs an invariant region, which this is not.",
-            invariance.counterexample is not None,
-        )
-        checks = [
-            positivity(setting, own),
-            invariance,
-            _noting(disease_free_attracts(setting, own), frozen, bool(frozen)),
-            _noting(second, frozen, bool(frozen)),
-            _noting(lyapunov(setting, trapping), frozen, bool(frozen)),
-            convexity(setting, own),
-        ]
+    setting = prepare(model, points, seed)
+    chosen, invariance = _choose_region(setting, region)
+    own = None if region is None else chosen
+    trapping = chosen if _holds(invariance) else own
+    frozen = "".join(setting.system.timing.notes)
+    second = _noting(
+        castillo_chavez(setting, chosen),
+        "The theorem also needs an invariant region, which this is not.",
+        invariance.counterexample is not None,
+    )
+    checks = [
+        positivity(setting, own),
+        invariance,
+        _noting(disease_free_attracts(setting, own), frozen, bool(frozen)),
+        _noting(second, frozen, bool(frozen)),
+        _noting(lyapunov(setting, trapping), frozen, bool(frozen)),
+        convexity(setting, own),
+    ]
     return {check.name: check for check in checks}
 
 
+@on_host
 def check_lyapunov(
     model: Model,
     function: Function | None = None,
@@ -101,9 +101,8 @@ def check_lyapunov(
         raise ModelError(
             "`equilibrium` must be a state by name, such as an Equilibrium's `.state`."
         )
-    with np.errstate(all="ignore"):
-        setting = prepare(model, points, seed)
-        region, invariance = _choose_region(setting, None)
-        check = lyapunov(setting, region if _holds(invariance) else None, function, equilibrium)
-    frozen = "".join(time_notes(model))
+    setting = prepare(model, points, seed)
+    region, invariance = _choose_region(setting, None)
+    check = lyapunov(setting, region if _holds(invariance) else None, function, equilibrium)
+    frozen = "".join(setting.system.timing.notes)
     return _noting(check, frozen, bool(frozen))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxepi.analysis.theorems.evaluate import EPS, held
+from jaxepi.analysis.flat import EPS
+from jaxepi.analysis.theorems.evaluate import held
 from jaxepi.model.base import Model, control_layout
 
 
@@ -42,7 +43,7 @@ def draw_controls(
 ) -> np.ndarray:
     layout = control_layout(model)
     lower, upper = (
-        np.asarray(layout.flatten({name: c.bounds[end] for name, c in model.controls.items()}))
+        np.asarray(layout.flatten({name: c.bounds[end] for name, c in model.controls.items()}, np))
         for end in (0, 1)
     )
     u = lower + (upper - lower) * np.clip(rng.uniform(-0.25, 1.25, (count, layout.size)), 0, 1)

@@ -4,18 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxepi.analysis.disease_free import disease_free_state
-from jaxepi.analysis.flat import flat_start, infected_mask
+from jaxepi.analysis.disease_free import host_disease_free, missing_message
+from jaxepi.analysis.flat import check_infected
 from jaxepi.analysis.reduction import reduce
+from jaxepi.analysis.system import HostSystem, check_small
 from jaxepi.analysis.theorems.evaluate import ROUNDING, evaluate
-from jaxepi.errors import ModelError, SolveError
-from jaxepi.model.base import Model, state_layout
+from jaxepi.errors import ModelError
+from jaxepi.model.base import Model
 from jaxepi.model.layout import Layout
 from jaxepi.model.validate import check_count, check_model, is_traced
 
 
 @dataclass(frozen=True)
 class Setting:
+    system: HostSystem
     model: Model
     points: int
     seed: int
@@ -35,14 +37,18 @@ class Setting:
         return self.start if self.free is None else np.maximum(self.start, self.free)
 
 
-def _disease_free(model: Model, start: np.ndarray) -> tuple[np.ndarray | None, str]:
+def _disease_free(system: HostSystem) -> tuple[np.ndarray | None, str]:
+    model = system.model
     try:
-        free = np.asarray(state_layout(model).flatten(disease_free_state(model)))
-    except (ModelError, SolveError) as error:
+        check_infected(model)
+        found = host_disease_free(system)
+    except ModelError as error:
         return None, str(error)
-    free = np.where(np.isnan(free), start, free)
-    at = evaluate(model, free[None])
-    if not (np.abs(at.rates) <= ROUNDING * at.turnover)[0, infected_mask(model)].all():
+    if not found.found:
+        return None, missing_message(system, found)
+    free = np.where(found.settled, found.x, system.start)
+    at = evaluate(system, free[None])
+    if not (np.abs(at.rates) <= ROUNDING * at.turnover)[0, system.sick].all():
         return None, f"{model.name} has no disease-free state, as the infected do not stay at zero"
     return free, ""
 
@@ -53,10 +59,12 @@ def prepare(model: Model, points: int, seed: int) -> Setting:
         raise ModelError("Theorem checks look at values: they do not run under jit, vmap or grad.")
     check_count("points", points, 1_000_000, 16)
     check_count("seed", seed, 2**63 - 1, 0)
-    start, reduction = np.asarray(flat_start(model)), reduce(model)
+    check_small(model, "theorem checks")
+    system = HostSystem(model)
+    start, reduction = system.start, reduce(system)
     laws = np.zeros((len(reduction.laws), len(start)))
     laws[:, reduction.active] = reduction.laws
     active = np.isin(np.arange(len(start)), reduction.active)
-    layout, infected = state_layout(model), infected_mask(model)
-    free, reason = _disease_free(model, start)
-    return Setting(model, points, seed, layout, start, infected, active, laws, free, reason)
+    layout, infected = system.layout, system.sick
+    free, reason = _disease_free(system)
+    return Setting(system, model, points, seed, layout, start, infected, active, laws, free, reason)
