@@ -13,11 +13,14 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks.accuracy import ROOT
 from benchmarks.calibrate import SEARCHES, calibrate
 from benchmarks.results import conclusions
-from benchmarks.rows import command, growth, problems, r0, runs, strategies
+from benchmarks.rows import command, first_answer, growth, large, problems, r0, runs, strategies
 from jaxepi.report.strict_json import to_json
 from jaxepi.versions import versions
 
 ROWS = {
+    "first": first_answer.beside_release,
+    "optima": large.beside_plain_jax,
+    "large": large.in_runs,
     "ipopt": strategies.beside_ipopt,
     "sweep": strategies.beside_sweep,
     "command": command.whole_process,

@@ -134,7 +134,7 @@ def results(
     policy: Policy,
     verdict: Verdict,
     tolerance: Array,
-    feasible: float = FEASIBLE,
+    allowed_excess: float = 3 * FEASIBLE,
 ) -> dict[str, Any]:
     """The fields of an `Optimum`. At an optimum the controls' own change does not move the cost,
     so the derivative of the Lagrangian is that of the optimal cost (the envelope theorem)."""
@@ -145,7 +145,7 @@ def results(
     adjoined += (path * verdict.at_knots).sum() if paths else 0.0
     cost = verdict.cost + adjoined - detached(adjoined) if tracing() else fetch(verdict.cost)
     difference = abs(cost - found.cost) / found.scale
-    violated = ~(verdict.excess <= 3 * feasible).all()
+    violated = ~(verdict.excess <= allowed_excess).all()
     code = xp.select(
         [found.code != Code.OK, verdict.code != Code.OK, violated, ~(difference <= tolerance)],
         [found.code, verdict.code, Code.INFEASIBLE, Code.COST_MISMATCH],

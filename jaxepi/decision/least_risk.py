@@ -78,7 +78,7 @@ def _conclude(sample: SampleAverage, found: Candidate, level: float) -> tuple[Op
         cost=np.asarray(tail_mean(np.asarray(own.steps.costs), level)),  # type: ignore[attr-defined,arg-type]
         multipliers=found.multipliers._replace(path=path, ends=ends, margin=margin),
     )
-    parts = results(problem, found, policy, verdict, sample.request.tolerance, _FEASIBLE)
+    parts = results(problem, found, policy, verdict, sample.request.tolerance, 2 * _FEASIBLE)
     axes = tuple(problem.model.axes.items())
     best = Optimum(**parts, method="gradient", interpolation="constant", axes=axes)
     return best, each.too_stiff.any()

@@ -109,8 +109,7 @@ def strata(quick):
     for sizes, mixing, job, task, line, case in [
         ((8, 80), "even mixing", 10, f"{count:,} runs", _ensemble, runs),
         ((8, 80), "dense contacts", 100, f"{count:,} runs", _ensemble, runs),
-        # Fewer groups, since optimising 80 takes minutes.
-        ((2, 20), "dense contacts", 100, "optimal control", _optimum, {}),
+        ((8, 80), "dense contacts", 100, "optimal control", _optimum, {}),
     ]:
         with tempfile.TemporaryDirectory() as folder:
             sources = {n: _stratified(folder, n, mixing == "dense contacts") for n in sizes}
