@@ -165,3 +165,32 @@ def test_a_root_of_an_empty_compartment_has_a_derivative(fault):
 
     expected = float(cost(0.2001) - cost(0.1999)) / 2e-4
     assert jax.jacfwd(cost)(0.2) == pytest.approx(expected, rel=1e-5)
+
+
+def test_switches_that_coincide_each_have_their_own_derivative(model_from):
+    model = model_from("""
+        initial.x = 0
+        parameters = { a = 4, b = 4 }
+        equations.x = "2 * step(t - a) + 3 * step(t - b) + 5 * step(t - 4) + u"
+        controls.u.bounds = [0, 9]
+    """)
+    policy = jaxepi.Policy([0, 4, 10], {"u": [0.0, 7.0]})
+
+    def final(dates):
+        return jaxepi.simulate(model.replace(a=dates[0], b=dates[1]), 10, controls=policy)["x"][-1]
+
+    np.testing.assert_allclose(jax.grad(final)(jnp.array([4.0, 4.0])), [-2, -3], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_optimal_cost_follows_a_date_on_which_the_control_jumps(model_from):
+    model = model_from("""
+        initial.x = 0
+        parameters.day = 0.4
+        equations.x = "u * step(t - day)"
+        controls.u.bounds = [0, 9]
+        objective = { horizon = 1, running = "u^2", terminal = "-4 * x" }
+    """)
+    # The best control is 2 from that day on, for a cost of -4 (1 - day).
+    slope = jax.grad(lambda day: jaxepi.optimize(model.replace(day=day)).cost)(0.4)
+    assert slope == pytest.approx(4, rel=1e-6)

@@ -62,7 +62,8 @@ def replay(
     implicit: bool,
 ) -> Replay:
     steps, layout = MAX_STEPS + 4 * len(policy.t), state_layout(model)
-    run = integrate(Integration(model, policy, accounts, times, rtol, steps, implicit=implicit))
+    job = Integration(model, policy, accounts, times, rtol, steps, implicit=implicit)
+    run = integrate(job._replace(knots_follow_jumps=True))
     final = nan_unless(run.code == Code.OK, run.final)
     cost = final[layout.size] + model.terminal_cost(times[-1], layout.unflatten(final))
     return Replay(cost, run.saved, final, run.code, run.too_stiff)

@@ -54,7 +54,7 @@ class Request(NamedTuple):
 def _survey(request: Request) -> tuple:
     model, horizon, box = request.model, request.horizon, request.box()
     code, constraints = dissect(model), request.constraints()
-    times = schedule(code, declared_jumps(model), horizon, horizon)
+    times = schedule(code, [*declared_jumps(model), code.switching_times()], horizon, horizon)
     smooth = SteepBounds(*jnp.zeros((2, len(box.lower)), bool))
     problem = Problem(model, horizon, box, constraints, smooth, times)
     z0 = problem.start()

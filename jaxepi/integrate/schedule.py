@@ -71,7 +71,7 @@ def dissect(model: Model, more: Callable[[Time, Values, Values], Any] | None = N
 
 
 def schedule(code: Dissection, jumps: Sequence[Array], end: Time, longest: Time) -> Schedule:
-    times = jnp.concatenate([*jumps, code.switching_times()])
+    times = jnp.concatenate(jumps)
     stops = jnp.sort(jnp.where((times > 0) & (times < end), times, end)) if len(times) else times
     reach = _reach(code, lax.stop_gradient(end)) if code.outline.signals else None
     return Schedule(jnp.append(stops, end), lax.stop_gradient(longest), reach)

@@ -24,8 +24,8 @@ from jaxepi.integrate.schedule import (  # noqa: F401
 from jaxepi.integrate.status import Code, nan_unless
 from jaxepi.integrate.stepper import Stepper
 from jaxepi.integrate.steps import Field, Time, Vector
-from jaxepi.model.base import Model, evaluate_all, rates, state_layout
-from jaxepi.model.layout import Values
+from jaxepi.model.base import Model, evaluate_all, rates, state_layout, with_fields
+from jaxepi.model.layout import Layout, Values
 
 if TYPE_CHECKING:
     import diffrax
@@ -50,6 +50,7 @@ class Integration(NamedTuple):
     # totals would lose a small one to rounding.
     restarted: Bool[ArrayLike, " integrals"] | None = None
     implicit: bool = True  # as for `Stepper`
+    knots_follow_jumps: bool = False  # when differentiated, as those of an optimal policy do
 
 
 def integrate(job: Integration, adjoint: "diffrax.AbstractAdjoint | None" = None) -> Run:
@@ -95,11 +96,19 @@ def augmented_field(
     model: Model, controls: Callable[[Time], Values], integrands: Integrands
 ) -> Field:
     """The vector field of the flat state, followed by the integrands of running totals."""
-    layout = state_layout(model)
 
+    def both(t: Time, x: Values, u: Values) -> tuple[Values, Vector]:
+        return rates(model, t, x, u), integrands(model, t, x, u)
+
+    return _flat_field(state_layout(model), both, controls)
+
+
+def _flat_field(
+    layout: Layout, both: Callable[..., Any], controls: Callable[[Time], Values]
+) -> Field:
     def field(t: Time, y: Vector) -> Vector:
-        x, u = layout.unflatten(y), controls(t)
-        return jnp.concatenate([*layout.pieces(rates(model, t, x, u)), integrands(model, t, x, u)])
+        change, integrands = both(t, layout.unflatten(y), controls(t))[:2]
+        return jnp.concatenate([*layout.pieces(change), integrands])
 
     return field
 
@@ -112,36 +121,49 @@ def _differentiable(field: Field, stepper: Stepper) -> Field:
     return same_values
 
 
+def _following(policy: Policy, jumps: Float[Array, " jumps"], near: Time) -> Policy:
+    """The policy with its inner knots at jumps moved onto them, derivatives and all."""
+    jumps = jnp.where(jnp.isfinite(jumps), jumps, -1 - near)
+    nearest = jumps[jnp.abs(policy.t[:, None] - jumps).argmin(1)]
+    moves = (jnp.abs(policy.t - nearest) < near) & (policy.t > 0) & (policy.t < policy.t[-1])
+    return with_fields(policy, {"t": jnp.where(moves, nearest, policy.t)})
+
+
 def _course(job: Integration, differentiated: bool = False) -> Course:
-    model, controls, end = job.model, job.controls, job.times[-1]
+    model, controls, end, layout = job.model, job.controls, job.times[-1], state_layout(job.model)
     functions = {} if isinstance(controls, Policy) else controls
 
-    def along_a_run(t: Time, x: Values, u: Values) -> object:
-        u = {**u, **{name: jnp.asarray(f(t)) for name, f in functions.items() if callable(f)}}
-        return evaluate_all(model, t, x, u), job.integrands(model, t, x, u)
+    def along_a_run(t: Time, x: Values, u: Values) -> tuple[Any, ...]:
+        u = {**u, **controls_around(model, functions, t)(t)} if functions else u
+        change, *rest = evaluate_all(model, t, x, u)
+        return change, job.integrands(model, t, x, u), rest
 
-    def field_around(t: Time) -> Field:
-        field = augmented_field(model, controls_around(model, controls, t), job.integrands)
-        return _differentiable(field, stepper) if differentiated and code.outline.steep else field
-
-    code, start = dissect(model, along_a_run), model.initial_state()
+    code, staggered = dissect(model, along_a_run), None
+    switches, delay = code.switching_times(), float(jnp.finfo(float).eps) ** 0.7 * end
     if differentiated:
         warn_of_unknown_switches(model.name, code)
-    x0 = state_layout(model).flatten(start)
-    y0 = jnp.append(x0, jnp.zeros(code.shapes[1].shape))
-    jumps = declared_jumps(model) + ([controls.t] if isinstance(controls, Policy) else [])
-    restarted = None if job.restarted is None else jnp.pad(job.restarted, (len(x0), 0))
+        if len(switches):
+            staggered, switches = code.staggered(delay)
+    jumps = [jnp.concatenate([switches, *declared_jumps(model)])]
+    if isinstance(controls, Policy):
+        if differentiated and job.knots_follow_jumps and len(jumps[0]):
+            controls = _following(controls, jumps[0], 2 * delay)
+        jumps.append(controls.t)
+
+    def field_around(t: Time) -> Field:
+        around = controls_around(model, controls, t)
+        if staggered is None:
+            field = augmented_field(model, around, job.integrands)
+        else:
+            field = _flat_field(layout, staggered, around)
+        return _differentiable(field, stepper) if differentiated and code.outline.steep else field
+
+    y0 = jnp.append(layout.flatten(model.initial_state()), jnp.zeros(code.shapes[1].shape))
+    restarted = None if job.restarted is None else jnp.pad(job.restarted, (layout.size, 0))
     jumps += [] if restarted is None else [job.times]
     stepper = Stepper.of(model, len(y0), job.rtol, end, job.implicit)
-    return Course(
-        stepper,
-        schedule(code, jumps, end, jnp.minimum(LONGEST_STEP * end, job.max_step)),
-        y0,
-        job.times,
-        restarted,
-        field_around,
-        job.max_steps,
-    )
+    stops = schedule(code, jumps, end, jnp.minimum(LONGEST_STEP * end, job.max_step))
+    return Course(stepper, stops, y0, job.times, restarted, field_around, job.max_steps)
 
 
 def spoil(value: Array, valid: Array) -> Array:

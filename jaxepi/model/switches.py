@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array, Float
 
@@ -76,19 +77,41 @@ class Dissection:
         return walk.found
 
     def switching_times(self) -> Float[Array, " switches"]:
+        times = [jnp.zeros(0)]
+        for start, slope in zip(*self._gaps(), strict=True):
+            time = jnp.where(slope == 0, jnp.inf, -start / jnp.where(slope == 0, 1.0, slope))
+            times.append(time.ravel())
+        return jnp.concatenate(times)
+
+    def staggered(self, most: Array) -> tuple[Callable[..., Any], Float[Array, " switches"]]:
+        """The function with each switch delayed by its own tiny time, and the switching times.
+
+        Where a switch coincides with another, or with any other stop, the solver cannot tell how
+        much of the jump moves with which.
+        """
+        times, offsets, done = self.switching_times(), [], 0
+        delays = jax.lax.stop_gradient(most) * (0.5 + (np.arange(len(times)) * 0.618034) % 0.5)
+        for slope in jax.lax.stop_gradient(self._gaps()[1]):
+            offsets.append(slope * delays[done : done + slope.size].reshape(slope.shape))
+            done += slope.size
+
+        def function(t: Array, *state: Any) -> Any:
+            inputs = [_Value(x, on_state=True) for x in jax.tree.leaves(state)]
+            found = _Walk(True, offsets).run(self._program, [_Value(t, _Time.AFFINE), *inputs])
+            return jax.tree.unflatten(jax.tree.structure(self.shapes), [v.array for v in found])
+
+        return function, times + delays
+
+    def _gaps(self) -> tuple[list[Array], list[Array]]:
+        """At time zero, and their slopes."""
         if not self.outline.gaps:
-            return jnp.zeros(0)
-
-        def gaps(t: Array) -> Array:
-            return jnp.concatenate([jnp.ravel(gap) for gap in self.at(t).gaps])
-
-        start, slope = jax.jvp(gaps, (jnp.zeros(()),), (jnp.ones(()),))
-        return jnp.where(slope == 0, jnp.inf, -start / jnp.where(slope == 0, 1.0, slope))
+            return [], []
+        return jax.jvp(lambda t: self.at(t).gaps, (jnp.zeros(()),), (jnp.ones(()),))
 
 
 class _Walk:
-    def __init__(self, evaluates: bool) -> None:
-        self.found, self._evaluates = Findings(), evaluates
+    def __init__(self, evaluates: bool, offsets: Sequence[Array] = ()) -> None:
+        self.found, self._evaluates, self._offsets = Findings(), evaluates, iter(offsets)
 
     def run(self, program: Any, inputs: Sequence[_Value]) -> list[_Value]:
         jaxpr = program.jaxpr
@@ -118,8 +141,10 @@ class _Walk:
         if time == _Time.CONSTANT:
             return [_Value(array, _Time.CONSTANT, on_state) for array in arrays]
         if name in _COMPARISONS and switches and time == _Time.AFFINE and not on_state:
-            left, right = (value.array for value in inputs)
-            self.found.gaps.append(left - right if self._evaluates else None)  # type: ignore[arg-type]
+            gap: Any = jnp.subtract(*(value.array for value in inputs)) if self._evaluates else None
+            self.found.gaps.append(gap)
+            if (offset := next(self._offsets, None)) is not None:
+                arrays = [bind(equation, gap, offset.astype(gap.dtype))]
         elif not _is_plain(equation, inputs):
             self.found.signals += arrays
             if switches and not on_state:
