@@ -1,45 +1,39 @@
 """Any policy at any times, by the kernel that checked the optimum."""
 
+from typing import Any, cast
+
 import numpy as np
-from jaxtyping import Float
 
 from jaxepi.compiling.flow import fetch
 from jaxepi.control.box import Box
-from jaxepi.control.problem import Totals
+from jaxepi.control.problem import Problem, Totals
 from jaxepi.control.replay import Accounts, Replay, replay
 from jaxepi.control.request import Request
 from jaxepi.control.sizing import first_capacity
 from jaxepi.integrate.policy import Policy, padded, unchecked_policy
-from jaxepi.integrate.solve import explicit_first
 from jaxepi.model.base import Model
 from jaxepi.model.layout import Values
 
 _RTOL = 1e-9
 
 
-def replayed(
-    model: Model, policy: Policy, times: Float[np.ndarray, " times"], off: Values | None = None
-) -> Replay:
+def replayed(model: Model, policy: Policy, times: Any, off: Values | None = None) -> Replay:
     """The last of `times` is the policy's. With `off`, infections and effort are counted."""
-    end = times[-1]
-    free = dict.fromkeys(model.held, np.array(True))
-    request = Request(model, Box.declared(model), free, end, np.array(_RTOL), None, None)  # type: ignore[arg-type]
-    problem, looks_stiff = request.surveyed()
-    accounts = Accounts(Totals(problem.constraints, end), off or model.held, np.array(bool(off)))  # type: ignore[arg-type]
-    policy = padded(_complete(model, policy), first_capacity(model, False, end, None, None))
+    end, rtol, wanted = cast(Any, map(np.asarray, (times[-1], _RTOL, bool(off))))
+    policy = padded(_complete(model, policy), first_capacity(model, False, times[-1], None, None))
+    # The kernel saves as many rows as the policy has knots, so more take several runs.
     rows = len(policy.t) - 1
+    batches = [times[k : k + rows] for k in range(0, len(times), rows)]
+    batches = [np.append(batch, np.full(rows + 1 - len(batch), end)) for batch in batches]
 
-    def attempt(implicit: bool) -> tuple[Replay, bool]:
-        # The kernel saves as many rows as the policy has knots, so more take several runs.
-        batches = (times[k : k + rows] for k in range(0, len(times), rows))
-        padding = (np.append(batch, np.full(rows + 1 - len(batch), end)) for batch in batches)
-        runs = [
-            fetch(replay(model, accounts, policy, t, np.array(_RTOL), implicit)) for t in padding
-        ]  # type: ignore[arg-type]
-        saved = np.concatenate([run.saved[:rows] for run in runs])[: len(times)]
-        return runs[0]._replace(saved=saved), runs[0].too_stiff  # type: ignore[arg-type,return-value]
+    def attempt(problem: Problem) -> tuple[Replay, Any]:
+        accounts = Accounts(Totals(problem.constraints, end), off or model.held, wanted)
+        runs = [fetch(replay(model, accounts, policy, t, rtol, problem.implicit)) for t in batches]
+        saved: Any = np.concatenate([run.saved[:rows] for run in runs])[: len(times)]
+        return runs[0]._replace(saved=saved), runs[0].too_stiff
 
-    return attempt(True)[0] if looks_stiff else explicit_first(attempt)  # type: ignore[arg-type]
+    free: Any = dict.fromkeys(model.held, np.asarray(True))
+    return Request(model, Box.declared(model), free, end, rtol, None, None).attempted(attempt)
 
 
 def _complete(model: Model, policy: Policy) -> Policy:

@@ -1,6 +1,7 @@
 """From what the user asks for to a `Problem`, by a first look at the model."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxepi.control.constraints import Constraints
 from jaxepi.control.problem import Problem
 from jaxepi.integrate.policy import Policy
 from jaxepi.integrate.schedule import declared_jumps, dissect, schedule
+from jaxepi.integrate.solve import Result, explicit_first
 from jaxepi.integrate.stepper import LARGEST_DENSE, Flag, Number
 from jaxepi.integrate.steps import Vector, fastest_rate, first_probe
 from jaxepi.model.base import Model, control_layout
@@ -42,10 +44,16 @@ class Request(NamedTuple):
         return Constraints.of(self.model, self.horizon, middle)
 
     def problem(self) -> Problem:
-        return self.surveyed()[0]
+        return self._surveyed()[0]
 
-    def surveyed(self) -> tuple[Problem, Flag]:
-        """The problem, and whether it looks stiff."""
+    def attempted(self, attempt: Callable[[Problem], tuple[Result, Any]]) -> Result:
+        """As `explicit_first`, but a problem that looks stiff is spared the explicit attempt."""
+        problem, looks_stiff = self._surveyed()
+        if looks_stiff:
+            return attempt(problem)[0]
+        return explicit_first(lambda implicit: attempt(problem._replace(implicit=implicit)))
+
+    def _surveyed(self) -> tuple[Problem, Flag]:
         *parts, stiff = fetch(_survey(self._replace(guess=None, hold=None)))
         return Problem(self.model, self.horizon, *parts), stiff
 

@@ -27,7 +27,6 @@ from jaxepi.control.search import Search
 from jaxepi.control.textbook import TextbookSweep, textbook_sweep
 from jaxepi.control.verify import Verdict, verify
 from jaxepi.integrate.policy import Interpolation, Policy, unchecked_policy
-from jaxepi.integrate.solve import explicit_first
 from jaxepi.integrate.status import Code, Status
 from jaxepi.integrate.stepper import Flag
 from jaxepi.model.base import assembled, control_layout, detached, state_layout
@@ -46,26 +45,25 @@ class Options(NamedTuple):
 def solve(request: Request, options: Options) -> Optimum:
     if tracing():
         return _in_one_program(request, options)
-    problem, looks_stiff = request.surveyed()
 
-    def attempt(implicit: bool) -> tuple[Any, Flag]:
-        posed = problem._replace(implicit=implicit)
-        found, too_stiff = _search(request, posed, options)
-        return (None, too_stiff) if too_stiff else _conclude(request, posed, found, options.search)
+    def attempt(problem: Problem) -> tuple[Any, Flag]:
+        found, too_stiff = _search(request, problem, options)
+        return (
+            (None, too_stiff) if too_stiff else _conclude(request, problem, found, options.search)
+        )
 
-    return attempt(True)[0] if looks_stiff else explicit_first(attempt)
+    return request.attempted(attempt)
 
 
 @functools.partial(compiled, whole_models=True)
 def _in_one_program(request: Request, options: Options) -> Optimum:
-    def search(request: Request) -> tuple[Candidate, tuple]:
-        problem = request.problem()
-        return _search(request, problem, options)[0], problem[2:6]
+    def search(request: Request) -> Candidate:
+        return _search(request, request.problem(), options)[0]
 
     # Members take very different paths, so on a CPU `vmap` takes them one after another.
-    found, parts = blockwise(search, detached(request), lanes=1)
+    found = blockwise(search, detached(request), lanes=1)
     request = first_derivative_only(request)
-    problem = Problem(request.model, request.horizon, *parts)
+    problem = detached(request).problem()._replace(model=request.model, horizon=request.horizon)
     return without_derivative(_conclude(request, problem, found, options.search)[0])
 
 

@@ -10,6 +10,7 @@ from jaxepi.control.lagrangian import AugmentedLagrangian, Unconstrained
 from jaxepi.control.mesh import Mesh
 from jaxepi.control.optimize import trim
 from jaxepi.control.optimum import Optimum
+from jaxepi.control.problem import Problem
 from jaxepi.control.quasi_newton import QuasiNewton
 from jaxepi.control.request import Request
 from jaxepi.control.search import Search
@@ -18,7 +19,6 @@ from jaxepi.decision.risk import tail_mean
 from jaxepi.decision.sample_average import SampleAverage, by_member
 from jaxepi.ensemble.sampling import Draws
 from jaxepi.integrate.policy import Policy
-from jaxepi.integrate.solve import explicit_first
 from jaxepi.integrate.stepper import Flag
 from jaxepi.model.base import as_float, as_leaves, control_layout
 
@@ -28,20 +28,18 @@ _MEMORY, _ITERATIONS = 30, 20_000
 
 def least_risk(request: Request, draws: Draws, level: float, capacity: int) -> Optimum:
     """`request.guess` is the nominal policy. A `level` of zero gives the mean."""
-    problem, looks_stiff = request.surveyed()
-    mesh, plain = mesh_for(request, problem, capacity), request._replace(guess=None, hold=None)
-    nominal = mesh.leading(guessed(request, problem, mesh.middles))
-    starts = np.stack(np.broadcast_arrays(nominal, *problem.box))
+    plain = request._replace(guess=None, hold=None)
 
-    def attempt(implicit: bool) -> tuple[Any, Flag]:
-        posed = problem._replace(implicit=implicit)
-        sample = SampleAverage(posed, plain, as_leaves(draws), as_float(level))
-        search, tolerance = _search_for(sample), request.tolerance
+    def attempt(problem: Problem) -> tuple[Any, Flag]:
+        mesh = mesh_for(request, problem, capacity)
+        nominal = mesh.leading(guessed(request, problem, mesh.middles))
+        sample = SampleAverage(problem, plain, as_leaves(draws), as_float(level))
+        search, starts = _search_for(sample), np.stack(np.broadcast_arrays(nominal, *problem.box))
         start = _best_start(search, sample, mesh, starts)
-        found, too_stiff = search.run(sample, mesh, start[None], tolerance, _ITERATIONS)
+        found, too_stiff = search.run(sample, mesh, start[None], request.tolerance, _ITERATIONS)
         return (None, too_stiff) if too_stiff else _conclude(sample, found, level)
 
-    return trim(attempt(True)[0] if looks_stiff else explicit_first(attempt), request.hold)
+    return trim(request.attempted(attempt), request.hold)
 
 
 def _search_for(sample: SampleAverage) -> Search:

@@ -1,7 +1,7 @@
 """Smooth trajectories to draw: an optimiser's mesh can be far coarser than the states need."""
 
 from collections import OrderedDict
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -27,10 +27,8 @@ def controlled_run(model: Model, policy: Policy) -> tuple[Trajectory, str | None
     states, given = OrderedDict(layout.unflatten(run.saved)), policy.on_host(times)
     held = {name: np.broadcast_to(u, (_POINTS, *u.shape)) for name, u in model.held.items()}
     peaks = {name: x.max(0) for name, x in states.items()}
-    series = states, OrderedDict(held | given)
-    return Trajectory(
-        times, *series, run.cost, Status(run.code), peaks, tuple(model.axes.items())
-    ), None  # type: ignore[arg-type]
+    parts: Any = times, states, OrderedDict(held | given), run.cost, Status(run.code), peaks
+    return Trajectory(*parts, axes=tuple(model.axes.items())), None  # type: ignore[misc]
 
 
 @unwarned()  # whoever asked for the curve warns
