@@ -43,6 +43,10 @@ class Unconstrained:
     def first_multipliers(self, objective: Objective, mesh: Mesh, starts: Array) -> Multipliers:
         return Multipliers.zero(mesh.capacity, 0, 0, 1.0)
 
+    def typical_cost(self, first: Multipliers) -> Number:
+        """Not known before a descent."""
+        return xp.full((), np.inf, float)
+
     def minimise(
         self, method: AbstractMethod, objective: Objective, start: Descent, first: Multipliers
     ) -> Outcome:
@@ -89,6 +93,9 @@ class AugmentedLagrangian:
         least = xp.where(costs > 1e-20, costs, np.inf).min()
         typical = xp.where(xp.isfinite(least), least, 1.0)
         return Multipliers.zero(mesh.capacity, *counts, self.first_penalty * typical)
+
+    def typical_cost(self, first: Multipliers) -> Number:
+        return first.penalty / self.first_penalty
 
     def minimise(
         self, method: AbstractMethod, objective: Objective, start: Descent, first: Multipliers

@@ -270,7 +270,9 @@ class Search:
             done = state.done | path.too_stiff
             return state._replace(round=state.round + 1, too_stiff=path.too_stiff, done=done)
 
-        state = while_loop(lambda state: ~state.done, one_round, _first_state(task, mesh))
+        least = self.multistart.least_scale * self.constraints.typical_cost(multipliers)
+        state = _first_state(task, mesh, least)
+        state = while_loop(lambda state: ~state.done, one_round, state)
         return state.best, state.too_stiff
 
 
@@ -278,7 +280,7 @@ def _progress(outcome: Outcome, mesh: Mesh) -> tuple[Index, Index, Number]:
     return outcome.history.length, mesh.used, outcome.path.merit
 
 
-def _first_state(task: _Task, mesh: Mesh) -> _State:
+def _first_state(task: _Task, mesh: Mesh, least_scale: Number) -> _State:
     unknown, one, no = xp.full((), np.inf, float), xp.ones(()), xp.asarray(False)
     costates = xp.zeros((mesh.capacity + 1, task.objective.problem.size))
     controls, multipliers, code = task.starts[0], task.no_multipliers, xp.zeros((), np.int32)
@@ -295,4 +297,4 @@ def _first_state(task: _Task, mesh: Mesh) -> _State:
         code,
     )
     first = xp.asarray(-len(task.starts), np.int32)
-    return _State(blank, mesh, controls, multipliers, unknown, one, one, unknown, first, no, no)
+    return _State(blank, mesh, controls, multipliers, least_scale, one, one, unknown, first, no, no)
