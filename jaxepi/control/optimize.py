@@ -193,11 +193,12 @@ def _second_attempts(best: Optimum, request: Request, options: Options, *, grow:
     if search.method.name == "auto" and not model.constraints:
         others.append(Sweep())  # which minimises the Hamiltonian globally, not by a local step
     for method in others:
-        if int(best.status.code) == Code.NOT_OPTIMAL:
+        if int(best.status.code) in (Code.NOT_OPTIMAL, Code.INFEASIBLE):
             again = Options(_search_by(method, model), options.capacity, Sweep.max_iterations)
             other = trim(solve(request._replace(guess=best.policy), again), request.hold)
             ours, theirs = float(best.cost), float(other.cost)
-            if theirs <= ours + request.tolerance * bool(other.status) * abs(ours):
+            cheaper = theirs <= ours + request.tolerance * bool(other.status) * abs(ours)
+            if other.status if model.constraints else cheaper:
                 best = dataclasses.replace(other, method=best.method)
     return best
 

@@ -9,7 +9,7 @@ from jaxepi.model.validate import check_count
 
 # States and controls, up to which Newton's cubic iteration is the quicker. A penalty makes a
 # problem ill-conditioned, which slows any other method far more.
-_NEWTON, _NEWTON_IF_CONSTRAINED, _NEWTON_IF_STALLED = 30, 100, 200
+_NEWTON, _NEWTON_IF_CONSTRAINED, _NEWTON_IF_STALLED = 30, 48, 200
 _CAPACITY, _PATH_CAPACITY, _GROWN_CAPACITY = 512, 2048, 8192
 # Intervals times states. About a dozen arrays of that size are held at once.
 _USUAL_ROOM, _GROWN_ROOM, _LARGEST_ROOM = 2**19, 2**23, 2**27
