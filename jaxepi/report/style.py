@@ -3,14 +3,16 @@
 import io
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import ScalarFormatter
 
 from jaxepi.model.suggest import excerpt
 from jaxepi.report.file_names import FIGURE_FORMATS
@@ -18,6 +20,8 @@ from jaxepi.report.file_names import FIGURE_FORMATS
 Style = dict[str, Any]
 
 MAX_PANELS = 48
+_DPI, _SCREEN_DPI = 300, 110
+_SHORT_TITLE = 16  # characters that stay clear of the power of ten above an axis
 # Okabe and Ito's palette, without its faint yellow. Black goes to the dots, which show least.
 COLOURS = ("#0072B2", "#D55E00", "#000000", "#CC79A7", "#009E73", "#E69F00", "#56B4E9")
 BASELINE: Style = {"color": "#9A9A9A", "linewidth": 2.4, "linestyle": "-", "zorder": 1.9}
@@ -38,6 +42,16 @@ _SETTINGS: dict[Any, Any] = {
     "grid.linewidth": 0.6,
     "text.usetex": False,
     "pdf.fonttype": 42,  # journals refuse the default, Type 3
+    "svg.fonttype": "path",
+    "svg.hashsalt": "jaxepi",
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+}
+# With fixed ids and no date in it, the same figure gives the same bytes.
+_SAVING: dict[str, dict[str, Any]] = {
+    "png": {"pil_kwargs": {"compress_level": 3}},  # twice as quick as the default, 6
+    "pdf": {"metadata": {"CreationDate": None}},
+    "svg": {"metadata": {"Date": None}},
 }
 
 
@@ -45,7 +59,14 @@ class NotebookFigure(Figure):
     """A figure that a notebook shows even if pyplot has never been imported."""
 
     def _repr_png_(self) -> bytes:
-        return image(self, "png", dpi=110)
+        return _saved(self, "png", _SCREEN_DPI)
+
+
+class _PlainTicks(ScalarFormatter):
+    """Only the common power of ten is set as mathematics, which is slow to parse."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos).removeprefix(r"$\mathdefault{").removesuffix("}$")
 
 
 def styled() -> AbstractContextManager[None]:
@@ -77,7 +98,11 @@ def panels(titles: Sequence[str], x_label: str) -> tuple[Figure, list[Axes]]:
     figure = NotebookFigure(figsize=(width * across, height * down + 0.5), layout="constrained")
     grid = [figure.add_subplot(down, across, index + 1) for index in range(count)]
     for index, axes in enumerate(grid):
-        axes.set_title(literal(titles[index]))
+        # Without a height, Matplotlib measures the ticks again whenever it places a title.
+        short = len(titles[index]) <= _SHORT_TITLE
+        axes.set_title(literal(titles[index]), y=1.0 if short else None)
+        axes.xaxis.set_major_formatter(_PlainTicks())
+        axes.yaxis.set_major_formatter(_PlainTicks())
         if index + across >= count:
             axes.set_xlabel(x_label)
     if count < len(titles):
@@ -106,16 +131,41 @@ def add_legend(figure: Figure, entries: Mapping[str, Style]) -> None:
         text.set_text(label)
 
 
-def image(figure: Figure, suffix: str, dpi: int = 300) -> bytes:
-    stream = io.BytesIO()
-    # With no date in it, the same figure gives the same bytes.
-    metadata = {"CreationDate": None} if suffix == "pdf" else None
-    with styled(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        figure.savefig(stream, format=suffix, dpi=dpi, metadata=metadata)
-    return stream.getvalue()
+def image(figure: Figure, suffix: str, dpi: int = _DPI) -> bytes:
+    """For a finished figure, whose layout is fixed from then on."""
+    _fix_layout(figure, dpi)
+    return _saved(figure, suffix, dpi)
 
 
 def render(stem: str, figure: Figure) -> dict[str, bytes]:
     """The figure in each format, by file name."""
     return {f"{stem}.{suffix}": image(figure, suffix) for suffix in FIGURE_FORMATS}
+
+
+def _fix_layout(figure: Figure, dpi: int) -> None:
+    """Left to itself, `savefig` lays a figure out and draws it twice for each file."""
+    if (engine := figure.get_layout_engine()) is None:
+        return
+    FigureCanvasAgg(figure)  # which keeps its measurements of text for the PNG
+    figure.set_dpi(dpi)
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if not axis.get_label_text():  # placing even an empty label measures every tick
+                axis.set_label_coords(0.5, 0.5)
+    with _drawing():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+
+
+def _saved(figure: Figure, suffix: str, dpi: int) -> bytes:
+    stream = io.BytesIO()
+    with _drawing():
+        figure.savefig(stream, format=suffix, dpi=dpi, **_SAVING.get(suffix, {}))
+    return stream.getvalue()
+
+
+@contextmanager
+def _drawing() -> Iterator[None]:
+    with styled(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph .* missing from")
+        yield

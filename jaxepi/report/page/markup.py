@@ -2,8 +2,6 @@
 
 import base64
 import html
-import io
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -69,17 +67,9 @@ def table(data: Table, caption: str = "") -> Html:
 
 def figure(drawn: "Figure", caption: str) -> Html:
     """As a vector image, inside which a browser runs and fetches nothing."""
-    import matplotlib
+    from jaxepi.report.style import image
 
-    from jaxepi.report.style import styled
-
-    stream = io.BytesIO()
-    # With fixed ids and no date, the same figure gives the same bytes.
-    fixed = matplotlib.rc_context({"svg.hashsalt": "jaxepi", "svg.fonttype": "path"})
-    with styled(), fixed, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        drawn.savefig(stream, format="svg", metadata={"Date": None})
-    source = f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"
+    source = f"data:image/svg+xml;base64,{base64.b64encode(image(drawn, 'svg', dpi=100)).decode()}"
     picture = tag("img", src=source, alt=caption, width=f"{drawn.get_figwidth() * 110:.0f}")
     return tag("figure", picture, tag("figcaption", caption))
 
