@@ -1,5 +1,6 @@
 """From a parsed tree to SymPy. No text reaches SymPy's own parser."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from fractions import Fraction
@@ -7,6 +8,7 @@ from itertools import pairwise
 
 import sympy
 from sympy import Expr
+from sympy.polys.rings import PolyElement
 
 from jaxepi.model.expression import Expression, Name, Number, Time
 
@@ -62,9 +64,37 @@ def convert(tree: Expression, names: Mapping[str, Expr], time: Expr) -> Expr:
     return _FUNCTIONS[tree.function](*(convert(part, names, time) for part in tree.arguments))
 
 
+def _longer_in_factors(expression: Expr) -> bool:
+    """A quick proof that factoring, which is slow in many symbols, would not pay.
+
+    A numerator a x + b, over the greatest common divisor of a and b, has no further factors.
+    """
+    if not expression.is_Add or expression.has(sympy.Float):
+        return False
+    ring = sympy.ring(sorted(expression.free_symbols, key=str), sympy.QQ)[0]
+    try:
+        above, below = map(ring.from_expr, expression.as_numer_denom())
+    except ValueError:  # not a ratio of polynomials
+        return False
+    linear = [x for x in ring.gens if above.degree(x) == 1 and below.degree(x) == 0]
+    length = sympy.count_ops(expression)
+    if not linear or _operations(above) <= length:
+        return False
+    slope = min((above.diff(x) for x in linear), key=len)
+    return _operations(above.quo(above.gcd(slope))) > length
+
+
+def _operations(polynomial: PolyElement) -> int:
+    """The fewest that it takes when written out."""
+    return sum(max(1, sum(map(bool, powers))) for powers in polynomial) - 1
+
+
+@functools.lru_cache(maxsize=1024)
 def factored(expression: Expr) -> Expr:
     """In factors where that is no longer, with 1 - u rather than -(u - 1)."""
-    best = min(sympy.factor(expression), expression, key=sympy.count_ops)
+    best = expression
+    if not _longer_in_factors(expression):
+        best = min(sympy.factor(expression), expression, key=sympy.count_ops)
     factors, sign = [], 1
     for factor in sympy.Mul.make_args(best):
         if factor.is_Add and factor.as_coeff_Add()[0] < 0:

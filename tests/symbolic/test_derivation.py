@@ -9,6 +9,7 @@ import sympy
 
 import jaxepi
 from jaxepi.symbolic.budget import within
+from jaxepi.symbolic.convert import _longer_in_factors
 
 PAPERS = ["carriers", "risk_groups", "seirw", "seqiahr", "svidr"]
 
@@ -85,7 +86,7 @@ def test_without_time_the_results_are_plain_but_there():
     assert found.R0 is None and len(found.adjoints) == 5 and "Adjoint system" in found.latex()
 
 
-def test_the_time_limit_holds_off_the_main_thread():
+def test_the_time_limit_holds_on_any_thread():
     x = sympy.Symbol("x")
 
     def endless():
@@ -94,5 +95,18 @@ def test_the_time_limit_holds_off_the_main_thread():
         return found, time.thread_time() - start
 
     with ThreadPoolExecutor(1) as pool:
-        found, seconds = pool.submit(endless).result()
-    assert found is None and seconds < 2
+        outcomes = [pool.submit(endless).result(), endless()]
+    assert all(found is None and seconds < 2 for found, seconds in outcomes)
+    assert within(float("inf"), lambda: (within(1, lambda: 1), 2)) == (1, 2)
+
+
+def test_factoring_is_skipped_only_where_it_would_not_pay():
+    random, (a, b, c, d, e) = np.random.default_rng(0), sympy.symbols("a:e")
+    parts = [a, b + c, a - d, 1 - e, a * b + d, c + e, sympy.Integer(2)]
+    cases = [1 + sympy.sqrt(2), sympy.exp(a) + b, a * (b + c) - a * b - a * c]
+    cases += [sympy.expand((a + b + c) * (d + e + 1))]
+    cases += [p * q / r + s * t for p, q, r, s, t in random.choice(parts, (25, 5))]
+    for case in cases:
+        shortest = min(sympy.count_ops(case), sympy.count_ops(sympy.factor(case)))
+        assert not _longer_in_factors(case) or sympy.count_ops(case) == shortest
+    assert any(map(_longer_in_factors, cases))
