@@ -1,19 +1,18 @@
 """Compares printed R0, elasticities and endemic levels with the numerical analysis."""
 
 import math
+import warnings
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxepi.analysis.elasticities import elasticities
 from jaxepi.analysis.equilibria import endemic_equilibria
-from jaxepi.analysis.flat import check_infected, flat_start
-from jaxepi.analysis.reproduction import threshold
+from jaxepi.analysis.flat import check_infected
+from jaxepi.analysis.reproduction import next_generation
 from jaxepi.errors import SolveError
-from jaxepi.model.base import as_leaves
 from jaxepi.model.evaluate import dependencies
 from jaxepi.model.expression import Expression, Name
 from jaxepi.model.file_model import FileModel
@@ -29,24 +28,12 @@ _ENDEMIC_POINTS, _ENDEMIC_SEARCHES = 8, 20
 
 class _Threshold(NamedTuple):
     R0: np.ndarray
-    slopes: Columns
     state: Columns
-
-
-@eqx.filter_jit
-def _thresholds(model: FileModel, values: Columns, slopes: bool) -> Any:
-    def at(values: Any) -> tuple[Any, Any]:
-        member = model.replace(values)
-        found = threshold(member)
-        value = jnp.where((flat_start(member) >= 0).all(), found.value, jnp.nan)
-        return value, (value, jnp.where(found.disease_free.settled, found.disease_free.x, jnp.nan))
-
-    return jax.vmap(jax.grad(at, has_aux=True) if slopes else at)(values)
 
 
 class EquilibriumJudge:
     def __init__(self, model: FileModel, seed: int) -> None:
-        self.model, self.bare = model, points.bare(model)
+        self.model = model
         # A parameter such as N = 1000 is tied to the initial values, which do not vary.
         total = sum(map(float, model.initial.values()))
         tied = [name for name, v in model.parameters.items() if math.isclose(float(v), total)]
@@ -54,16 +41,38 @@ class EquilibriumJudge:
         self.values |= {name: np.full(COUNT, float(v)) for name, v in model.held.items()}
         structure = model.structure
         self.definitions = structure.definitions + structure.claims.definitions
+        self._elasticities: dict[int, dict[str, Any]] = {}
+
+    def member(self, point: int, values: Columns) -> FileModel | None:
+        """The model at one point, unless that makes an initial value negative."""
+        columns = self.values | values
+        member = self.model.replace({name: column[point] for name, column in columns.items()})
+        return member if all(float(x) >= 0 for x in member.initial_state().values()) else None
 
     def threshold(self, values: Columns) -> _Threshold:
+        """Point by point, since plain calls share the kernels of any other analysis."""
         check_infected(self.model)
-        wanted = any(claim.kind == "elasticities" for claim in self.model.structure.claims.rows)
-        # The extra column gives the batch its size even if the model has no parameters.
-        model = points.with_values(self.bare, as_leaves({"#point": 0.0}))
-        columns = self.values | values | {"#point": np.zeros(COUNT)}
-        slopes, (R0, x) = jax.tree.map(np.asarray, _thresholds(model, columns, wanted))
-        state = dict(zip(self.model.compartments, x.T, strict=True))
-        return _Threshold(R0, slopes if wanted else {}, state)
+        R0 = np.full(COUNT, np.nan)
+        state = {name: R0.copy() for name in self.model.compartments}
+        for point in range(COUNT):
+            if (member := self.member(point, values)) is not None:
+                with suppress(SolveError):
+                    found = next_generation(member)
+                    R0[point] = found.R0
+                    for name, level in found.state.items():
+                        state[name][point] = level
+        return _Threshold(R0, state)
+
+    def elasticity(self, name: str, point: int) -> float:
+        """Of R0; NaN where it has none."""
+        known = self._elasticities.setdefault(point, {})
+        # All parameters at once, unless that fails for the sake of another.
+        for names in (None, [name]):
+            if name not in known and (member := self.member(point, {})) is not None:
+                with suppress(SolveError), warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "R0 of ")
+                    known |= elasticities(member, names=names)
+        return float(known.get(name, np.nan))
 
     @cached_property
     def truth(self) -> _Threshold:
@@ -83,7 +92,8 @@ class EquilibriumJudge:
             others.sort(key=lambda i: not self.truth.R0[i] > 1.05)
         found: list[tuple[int, Any]] = []
         for i in [0, *others[:_ENDEMIC_SEARCHES]]:
-            member = self.bare.replace({name: column[i] for name, column in self.values.items()})
+            if (member := self.member(i, {})) is None:
+                continue
             try:
                 found += [(i, equilibrium.state) for equilibrium in endemic_equilibria(member)]
             except SolveError:
@@ -108,8 +118,9 @@ class EquilibriumJudge:
             return Rounded(*(np.broadcast_to(part, index.shape) for part in found))
 
         if claim.kind == "elasticities":
-            level = self.values[claim.name]
-            true = np.where(level == 0, 0, level * self.truth.slopes[claim.name]) / self.truth.R0
+            true = np.full(COUNT, np.nan)
+            for point in range(COUNT if claim.unit is None else 1):
+                true[point] = self.elasticity(claim.name, point)
         else:
             true = value(Name(claim.name)).value if endemic else self.truth.R0
         claimed, size = value(claim.expression)
