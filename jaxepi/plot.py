@@ -18,6 +18,7 @@ from jaxepi.report.flow_diagram import plot_flows
 from jaxepi.report.flow_graph import flow_graph
 from jaxepi.report.plots import plot_states
 from jaxepi.report.policy_plots import plot_plane, plot_robust, plot_trade_off
+from jaxepi.report.style import MAX_PANELS
 from jaxepi.report.sweeps import family, sweep
 from jaxepi.report.wavelet import spectrum
 
@@ -145,8 +146,10 @@ def tornado(indices: "xr.Dataset", output: str = "") -> Figure:
 def prcc_over_time(results: "xr.Dataset", compartments: Sequence[str] | None = None) -> Figure:
     """The PRCC of each drawn value with each compartment, at each time."""
     from jaxepi.ensemble.sensitivity import prcc
-    from jaxepi.report.members import independent, series
+    from jaxepi.report.members import independent, series, totals
     from jaxepi.report.sensitivity_plots import plot_prcc_over_time
 
     sample = independent(results)
-    return plot_prcc_over_time(prcc(sample, series(sample, "states", compartments)))
+    states = series(sample, "states", compartments)
+    many = states.sizes["compartment"] > MAX_PANELS
+    return plot_prcc_over_time(prcc(sample, totals(states) if many else states))

@@ -2,10 +2,11 @@
 
 import tempfile
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -19,11 +20,14 @@ from jaxepi.model.base import Model
 from jaxepi.model.spec import Spec
 from jaxepi.report import ensemble_tables as tabulate
 from jaxepi.report import members
-from jaxepi.report.inputs import has_cost, labels_of, strategies_of
+from jaxepi.report.inputs import MOST_GROUPS, has_cost, labels_of, size_of, strategies_of
 from jaxepi.report.tables import Table
+from jaxepi.report.totals import total_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 MOST_ROWS = 100_000
 _MOST_PEAKS = 6
@@ -52,7 +56,8 @@ class Ensemble:
     spec: Spec
     data: xr.Dataset
     strategy: str | None
-    outputs: Mapping[str, xr.DataArray]
+    outputs: xr.DataArray  # along member and output
+    pooled: Mapping[str, str]  # the output that is shown for each large array, and is not saved
     quantiles: Mapping[str, np.ndarray]
     prcc: xr.Dataset | None  # along parameter and output
     sobol: xr.Dataset | None
@@ -64,14 +69,21 @@ class Ensemble:
         notes, sample = [], members.independent(data)
         saltelli = data.attrs["design"] == "saltelli"
         ranks, indices = None, None
+        outputs, pooled = _outputs(spec, data)
+        sampled = outputs.isel(member=slice(sample.sizes["member"]))
         try:
-            ranks = _indices(prcc, spec, sample)
+            ranks = prcc(sample, sampled)
         except ModelError as error:
             notes.append(str(error))
         try:
-            indices = _indices(sobol_indices, spec, data) if saltelli else None
+            indices = sobol_indices(data, outputs) if saltelli else None
         except ModelError as error:
             notes.append(str(error))
+        if (ranks or indices) and data.sizes["parameter"] > tabulate.MOST_PARAMETERS:
+            notes.append(
+                f"Tables list the {tabulate.MOST_PARAMETERS} drawn values with the largest effect "
+                "on their first output."
+            )
         if saltelli:
             count = sample.sizes["member"]
             notes.append(
@@ -81,16 +93,28 @@ class Ensemble:
             notes.append(f"optimal_cost is under strategy {strategy}; the rest is without control.")
         if data.sizes["member"] > MOST_ROWS:
             notes.append(f"Beyond {MOST_ROWS:,} members, single ones are saved only as NetCDF.")
-        spread = {name: members.quantiles(sample, v) for name, v in _outputs(spec, sample).items()}
-        return cls(spec, data, strategy, _outputs(spec, data), spread, ranks, indices, notes)
+        if pooled and "states" in data:
+            notes.append(f"A total's peak is its greatest at the {data.sizes['time']} saved times.")
+        levels = members.quantiles(sample, sampled).T
+        spread = dict(zip(members.labels(outputs, "output"), levels, strict=True))
+        return cls(spec, data, strategy, outputs, pooled, spread, ranks, indices, notes)
 
     @property
     def headlines(self) -> list[str]:
         """The outputs to print and draw: of the peaks, only the infected."""
-        structure = self.spec.structure
-        peaks = labels_of(structure, structure.infected or structure.compartments)[:_MOST_PEAKS]
-        scalars = [name for name in self.outputs if not name.startswith("peak_")]
-        return [*scalars, *(f"peak_{name}" for name in peaks)]
+        structure, peaks = self.spec.structure, list[str]()
+        for name in structure.infected or structure.compartments:
+            groups = (f"peak_{label}" for label in labels_of(structure, [name]))
+            peaks += [self.pooled[name]] if name in self.pooled else groups
+        scalars = [name for name in self.quantiles if not name.startswith("peak_")]
+        return [*scalars, *peaks[:_MOST_PEAKS]]
+
+    def _saved(self, found: Labelled) -> Labelled:
+        return found.drop_sel(output=list(self.pooled.values()))
+
+    @property
+    def _saved_quantiles(self) -> dict[str, np.ndarray]:
+        return {k: v for k, v in self.quantiles.items() if k not in self.pooled.values()}
 
     def failures(self) -> list[dict[str, object]]:
         codes, counts = np.unique(self.data["status"].values, return_counts=True)
@@ -105,6 +129,7 @@ class Ensemble:
         reasons = "".join(f"\n  {why['members']:,}: {why['message']}" for why in self.failures())
         return f"{failed:,} of {total:,} members failed.{reasons}" if failed else None
 
+    @cached_property
     def bands(self) -> dict[str, dict[str, np.ndarray]]:
         """The quantiles of each compartment and optimal control, along level and time."""
         sample, found = members.independent(self.data), {}
@@ -118,13 +143,14 @@ class Ensemble:
 
     def results(self) -> dict[str, object]:
         data, series = self.data, None
-        if bands := self.bands():
+        ranks, indices = (x if x is None else self._saved(x) for x in (self.prcc, self.sobol))
+        if bands := self.bands:
             series = {"t": data["time"].values} | {k: _by_level(v) for k, v in bands.items()}
         sobol = {
-            "first": _nested(self.sobol, "first"),
-            "total": _nested(self.sobol, "total"),
-            "first_intervals": _nested(self.sobol, "first_low", "first_high"),
-            "total_intervals": _nested(self.sobol, "total_low", "total_high"),
+            "first": _nested(indices, "first"),
+            "total": _nested(indices, "total"),
+            "first_intervals": _nested(indices, "first_low", "first_high"),
+            "total_intervals": _nested(indices, "total_low", "total_high"),
         }
         by_output = {name: {k: v[name] for k, v in sobol.items()} for name in sobol["total"]}
         return {
@@ -135,10 +161,10 @@ class Ensemble:
             "design": data.attrs["design"],
             "seed": data.attrs.get("seed"),
             "strategy": self.strategy,
-            "quantiles": _by_level(self.quantiles),
-            "prcc": _nested(self.prcc, "prcc"),
-            "prcc_intervals": _nested(self.prcc, "low", "high"),
-            "prcc_p_values": _nested(self.prcc, "p_value"),
+            "quantiles": _by_level(self._saved_quantiles),
+            "prcc": _nested(ranks, "prcc"),
+            "prcc_intervals": _nested(ranks, "low", "high"),
+            "prcc_p_values": _nested(ranks, "p_value"),
             "sobol": by_output or None,
             "series": series,
             "notes": list(self.notes),
@@ -170,41 +196,43 @@ class Ensemble:
 
     def figures(self) -> dict[str, "Figure"]:
         """By file stem."""
-        from jaxepi import plot  # Matplotlib is slow to import, and only files need it
+        # Matplotlib is slow to import, and only files need it.
+        from jaxepi import plot
+        from jaxepi.report.ensemble_plots import plot_fan
 
         sample, structure = members.independent(self.data), self.spec.structure
-        shown, figures = self.headlines, {}
+        shown, strata, figures = self.headlines, dict(structure.axes), {}
         if self.sobol is not None:
             figures["sobol"] = plot.tornado(self.sobol.sel(output=shown))
         if sample["status"].values.all():
             return figures
         if "states" in sample:
-            figures["states"] = plot.fan(sample)
+            figures["states"] = plot_fan(sample, members.series(sample, "states"), strata=strata)
         if self.strategy is not None and "controls" in sample:
             free = strategies_of(structure)[self.strategy].optimize
-            figures["controls"] = plot.control_spread(sample, labels_of(structure, free) or None)
+            controls = members.series(sample, "controls", free or None)
+            figures["controls"] = plot_fan(sample, controls, examples=True, strata=strata)
         if self.prcc is not None:
             figures["prcc"] = plot.tornado(self.prcc.sel(output=shown))
             if "states" in sample:
-                figures["prcc-time"] = plot.prcc_over_time(
-                    sample, labels_of(structure, structure.infected) or None
-                )
+                figures["prcc-time"] = plot.prcc_over_time(sample, structure.infected or None)
         name = shown[0] if self.strategy is None else "optimal_cost"
-        figures["scatter"] = plot.scatter(sample, _outputs(self.spec, sample)[name])
+        output = self.outputs.sel(output=name, drop=True)[: sample.sizes["member"]]
+        figures["scatter"] = plot.scatter(sample, output.rename(name))
         return figures
 
     def files(self) -> dict[str, bytes]:
         from jaxepi.report.style import render
 
-        tables = {"quantiles": tabulate.quantiles(self.quantiles)}
+        tables = {"quantiles": tabulate.quantiles(self._saved_quantiles)}
         for stem, indices in (("prcc", self.prcc), ("sobol", self.sobol)):
             if indices is not None:
-                tables[stem] = tabulate.indices(indices)
-        for stem, bands in self.bands().items():
-            tables[stem] = tabulate.bands(self.data["time"].values, bands)
-        if self.data.sizes["member"] <= MOST_ROWS:
-            tables["members"] = tabulate.each_member(self.data, self.outputs)
+                tables[stem] = tabulate.indices(self._saved(indices))
         files = {f"{stem}.csv": table.csv() for stem, table in tables.items()}
+        for stem, bands in self.bands.items():
+            files[f"{stem}.csv"] = tabulate.bands_csv(self.data["time"].values, bands)
+        if self.data.sizes["member"] <= MOST_ROWS:
+            files["members.csv"] = tabulate.members_csv(self.data, self._saved(self.outputs))
         for stem, figure in self.figures().items():
             files |= render(stem, figure)
         with tempfile.TemporaryDirectory() as folder:
@@ -212,18 +240,30 @@ class Ensemble:
             return {path.name: path.read_bytes()} | files
 
 
-def _outputs(spec: Spec, data: xr.Dataset) -> dict[str, xr.DataArray]:
-    names = ["R0", *(["cost"] if has_cost(spec.structure) else []), "optimal_cost"]
-    compartments = members.labels(data, "compartment")
-    peaks = {f"peak_{name}": data["peak"].sel(compartment=name) for name in compartments}
-    return {name: data[name] for name in names if name in data} | peaks
-
-
-def _indices(method: Callable[..., xr.Dataset], spec: Spec, data: xr.Dataset) -> xr.Dataset:
-    """All outputs at once, since ranking the draws is most of the work."""
-    outputs = _outputs(spec, data)
-    values = np.column_stack([output.values for output in outputs.values()])
-    return method(data, xr.DataArray(values, {"output": list(outputs)}, ("member", "output")))
+def _outputs(spec: Spec, data: xr.Dataset) -> tuple[xr.DataArray, dict[str, str]]:
+    """All in one array, since ranking the draws is most of the work; and `Ensemble.pooled`."""
+    structure, pooled = spec.structure, {}
+    names = ["R0", *(["cost"] if has_cost(structure) else []), "optimal_cost"]
+    columns = {name: data[name].values for name in names if name in data}
+    peaks = data["peak"].transpose("member", "compartment")
+    columns |= zip(
+        [f"peak_{x}" for x in members.labels(data, "compartment")], peaks.values.T, strict=True
+    )
+    for name in structure.infected or structure.compartments:
+        if size_of(structure, [name]) <= MOST_GROUPS:
+            continue
+        # Groups peak at different times, so their peaks do not give the total's.
+        if "states" in data:
+            label, values = total_name(name), members.series(data, "states", name).values.sum(-1)
+        else:
+            label, values = (
+                f"{name} (highest group)",
+                members.select(peaks, "compartment", name).values,
+            )
+        pooled[name] = f"peak_{label}"
+        columns[pooled[name]] = values.max(1)
+    table = np.column_stack(list(columns.values()))
+    return xr.DataArray(table, {"output": list(columns)}, ("member", "output")), pooled
 
 
 def _nested(indices: xr.Dataset | None, *variables: str) -> dict[str, dict[str, object]]:

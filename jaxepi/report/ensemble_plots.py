@@ -1,6 +1,6 @@
 """Figures of an ensemble's members: their spread in time, and an output against each draw."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -9,10 +9,13 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from jaxepi.errors import ModelError, SolveError
+from jaxepi.model.strata import Axes
 from jaxepi.model.suggest import excerpt, suggest
 from jaxepi.report import members
+from jaxepi.report.group_lines import colour_groups, view_panels
 from jaxepi.report.scales import spans_decades
-from jaxepi.report.style import COLOURS, Style, add_legend, literal, panels, styled
+from jaxepi.report.style import COLOURS, MAX_PANELS, Style, add_legend, literal, panels, styled
+from jaxepi.report.totals import View, pooled_views
 
 _MOST_POINTS = 2000
 _EXAMPLES = 12
@@ -21,25 +24,49 @@ _DOT: Style = {"s": 6, "color": COLOURS[0], "alpha": 0.55, "linewidths": 0, "ras
 _MEMBER: Style = {"color": "#444444", "linewidth": 0.5, "alpha": 0.6}
 
 
-def plot_fan(results: xr.Dataset, values: xr.DataArray, examples: bool = False) -> Figure:
-    """The median and central bands of `members.series`, and a few single members if asked."""
+def plot_fan(
+    results: xr.Dataset,
+    values: xr.DataArray,
+    examples: bool = False,
+    strata: Mapping[str, Axes] | None = None,
+) -> Figure:
+    """The median and central bands of `members.series`, and a few single members if asked.
+
+    With too many groups for a panel each, the bands are of each array's total, and beside them
+    are the medians by stratum.
+    """
     kept, t = _shown(results, values), values["time"].values
-    levels = members.quantiles(results, values)
+    names = members.labels(values, str(values.dims[2]))
+    series: dict[str, tuple[np.ndarray, Axes]]
+    if len(names) <= MAX_PANELS:
+        series = {name: (kept.values[..., k], ()) for k, name in enumerate(names)}
+    else:
+        series = members.arrays(kept, strata or {})
+    mean = values.dims[2] == "control"
+    rows = [
+        pooled_views(n, over, mean) if over else [View(n, n)] for n, (_, over) in series.items()
+    ]
     outer, inner = (1 - share * (1 - np.array(to_rgb(COLOURS[0]))) for share in (0.18, 0.42))
     entries = {"median": _MEDIAN} | {
         label: {"color": colour, "linewidth": 8, "solid_capstyle": "butt"}
         for label, colour in (("central 50%", inner), ("central 95%", outer))
     }
     with styled():
-        figure, grid = panels(members.labels(values, str(values.dims[2])), "time")
-        for index, axes in enumerate(grid):
-            lowest, low, median, high, highest = levels[..., index]
+        figure, grid = view_panels(rows)
+        groups: dict[str, Style] = {}
+        for view, axes in grid:
+            paths = view.of(series[view.name][0])
+            if view.over:
+                axes.set_title(f"{axes.get_title()}: medians")
+                groups |= colour_groups(axes.plot(t, np.median(paths, 0), **_MEDIAN), view)
+                continue
+            lowest, low, median, high, highest = np.quantile(paths, members.LEVELS, axis=0)
             axes.fill_between(t, lowest, highest, color=outer, linewidth=0)
             axes.fill_between(t, low, high, color=inner, linewidth=0)
             axes.plot(t, median, **_MEDIAN)
             if examples:
-                axes.plot(t, kept.values[:_EXAMPLES, :, index].T, **_MEMBER)
-        add_legend(figure, entries | ({"single members": _MEMBER} if examples else {}))
+                axes.plot(t, paths[:_EXAMPLES].T, **_MEMBER)
+        add_legend(figure, entries | ({"single members": _MEMBER} if examples else {}) | groups)
         _caption(figure, results, len(kept))
     return figure
 

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 from jaxepi.model.spec import Spec, Strategy, Structure
 from jaxepi.model.strata import Value, element_names, flat, shape_of
 
+MOST_GROUPS = 24  # of an array, that are listed one by one
+
 
 def strategies_of(structure: Structure) -> dict[str, Strategy]:
     controls = tuple(name for name, _ in structure.controls)
@@ -59,7 +61,18 @@ def assignments(values: Mapping[str, Value | None]) -> str:
     return ", ".join(name if v is None else f"{name}={_shown(v)}" for name, v in values.items())
 
 
+def extent(value: Value) -> str:
+    """An array that is too large to list."""
+    numbers = flat(value)
+    low, high = min(numbers), max(numbers)
+    return f"{len(numbers):,} values" + (
+        f" of {low:g}" if low == high else f" from {low:g} to {high:g}"
+    )
+
+
 def _shown(value: Value) -> str:
+    if len(flat(value)) > MOST_GROUPS and len(set(flat(value))) > 1:
+        return f"[{extent(value)}]"
     if isinstance(value, tuple) and len(set(flat(value))) > 1:
         return f"[{', '.join(map(_shown, value))}]"
     return f"{flat(value)[0]:g}"

@@ -16,7 +16,7 @@ from jaxepi.report.file_names import strategy_files
 from jaxepi.report.inputs import assignments, strategies_of
 from jaxepi.report.policy_tables import Exhibit, HoldingCost
 from jaxepi.report.questions import Questions
-from jaxepi.report.series import at_knots, series_table
+from jaxepi.report.series import at_knots, series_csv
 from jaxepi.report.tables import Cell, Table
 
 if TYPE_CHECKING:
@@ -141,9 +141,9 @@ class Optimization:
         files: dict[str, bytes] = {}
         for stem, figure in figures(self).items():
             files |= render(stem, figure)
-        return files | {name: table.csv() for name, table in self._tables().items()}
+        return files | self._tables()
 
-    def _tables(self) -> dict[str, Table]:
+    def _tables(self) -> dict[str, bytes]:
         path = self.uncontrolled
         history = [
             (name, iteration, cost)
@@ -153,18 +153,19 @@ class Optimization:
         tables = {
             "summary.csv": self.table(),
             "convergence.csv": Table(("strategy", "iteration", "cost"), history),
-            "uncontrolled.csv": series_table(path.t, {**path.states, **path.controls}, path.axes),
         }
         tables |= {f"{stem}.csv": exhibit.table for stem, exhibit in self.exhibits().items()}
         if self.robust:
             tables["fresh-members.csv"] = policy_tables.fresh_members(self.robust)
+        files = {name: table.csv() for name, table in tables.items()}
+        files["uncontrolled.csv"] = series_csv(path.t, {**path.states, **path.controls}, path.axes)
         for name, file in strategy_files(self.optima).items():
             best = self.optima[name]
             controls = at_knots(best.controls, best.interpolation)
             costates = {f"costate({state})": values for state, values in best.costates.items()}
             axes = (*path.axes, *((f"costate({state})", over) for state, over in path.axes))
-            tables[file] = series_table(best.t, {**best.states, **controls, **costates}, axes)
-        return tables
+            files[file] = series_csv(best.t, {**best.states, **controls, **costates}, axes)
+        return files
 
 
 def _describe(best: Optimum, strategy: Strategy) -> dict[str, object]:

@@ -9,23 +9,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import ArrayLike
-from matplotlib import colormaps
-from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from jaxepi.errors import ModelError
-from jaxepi.model.strata import Axes, element_names, shape_of
+from jaxepi.report.group_lines import colour_groups, view_panels
 from jaxepi.report.scales import choose_scale
 from jaxepi.report.series import at_knots
 from jaxepi.report.style import Style, add_legend, line_styles, literal, panels, styled
+from jaxepi.report.totals import View, views
 
 if TYPE_CHECKING:
     from jaxepi.control.optimum import Optimum
     from jaxepi.integrate.trajectory import Trajectory
 
-_MOST_GROUPS = 40
 _HELD: Style = {"linewidth": 0.8, "marker": "o", "markersize": 3.5, "markerfacecolor": "white"}
 _LIMIT: Style = {"color": "#B2182B", "linewidth": 0.8, "zorder": 1.8}
 
@@ -37,29 +34,32 @@ def plot_states(
     unconverged: Collection[str] = (),
     limits: Collection[tuple[str, float]] = (),
 ) -> Figure:
-    """A panel for each compartment, with a line at each of its `limits`.
+    """Panels for each compartment, with a line at each of its `limits`.
 
     `unconverged` names runs whose controls are not optimal.
     """
     styles = _styles(runs, order)
-    names = _names(run.states for run in runs.values())
     groups: dict[str, Style] = {}
+    limited = False
     with styled():
-        figure, grid = panels(names, "time")
-        for name, axes in zip(names, grid, strict=False):
-            shown = {label: run for label, run in runs.items() if name in run.states}
-            for label, run in shown.items():
-                lines = axes.plot(*_curves(run.t, run.states[name]), **styles[label])
-                groups |= _colour_groups(lines, dict(run.axes).get(name, ()))
-            levels = [level for compartment, level in limits if compartment == name]
+        figure, grid = view_panels(views_of(runs.values(), "states"))
+        for view, axes in grid:
+            curves = []
+            for label, run in runs.items():
+                if view.name in run.states:
+                    curves.append(view.of(run.states[view.name]))
+                    lines = axes.plot(*_curves(run.t, curves[-1]), **styles[label])
+                    groups |= colour_groups(lines, view)
+            # A limit on an array holds in each group, and says nothing of a total.
+            levels = [level for name, level in limits if name == view.name and not view.pooled]
+            limited |= bool(levels)
             for level in levels:
                 axes.axhline(level, **_LIMIT)
-            curves = [np.asarray(run.states[name]) for run in shown.values()]
             choose_scale(axes, curves + [np.array([level]) for level in levels if level])
         notes = dict.fromkeys(unconverged, "not converged")
         notes |= {label: "failed" for label, run in runs.items() if not run.status}
         add_legend(
-            figure, _entries(styles, notes) | groups | ({"constraint": _LIMIT} if limits else {})
+            figure, _entries(styles, notes) | groups | ({"constraint": _LIMIT} if limited else {})
         )
     return figure
 
@@ -70,27 +70,28 @@ def plot_controls(
     order: Sequence[str] | None = None,
     held: Mapping[str, Collection[str]] | None = None,
 ) -> Figure:
-    """A panel for each control. `held` names, by label, the controls that were not optimised."""
+    """Panels for each control. `held` names, by label, the controls that were not optimised."""
     styles, notes = _styles(results, order), _convergence_notes(results)
-    names = _names(best.controls for best in results.values())
     held = held or {}
     groups: dict[str, Style] = {}
     with styled():
-        figure, grid = panels(names, "time")
+        figure, grid = view_panels(views_of(results.values(), "controls"))
         for place, (label, best) in enumerate(results.items()):
             controls, t = at_knots(best.controls, best.interpolation), np.asarray(best.t)
             joins = "steps-post" if best.interpolation == "constant" else "default"
-            for name, axes in zip(names, grid, strict=False):
+            for view, axes in grid:
+                name = view.name
                 if name in held.get(label, ()):
                     # Staggered, so that controls held at the same value all show.
                     marks = t[-1] * (np.arange(6) + (place + 0.5) / len(results)) / 6
                     times = np.concatenate([t[:1], marks, t[-1:]])
-                    level = np.repeat(controls[name][:1], len(times), axis=0)
+                    level = np.repeat(view.of(controls[name][:1]), len(times), axis=0)
                     style: Any = styles[label] | _HELD | {"markevery": slice(1, -1)}
                     axes.plot(*_curves(times, level), **style)
                 elif name in controls:
-                    lines = axes.plot(*_curves(t, controls[name]), drawstyle=joins, **styles[label])
-                    groups |= _colour_groups(lines, dict(best.axes).get(name, ()))
+                    curves = _curves(t, view.of(controls[name]))
+                    lines = axes.plot(*curves, drawstyle=joins, **styles[label])
+                    groups |= colour_groups(lines, view)
         entries = _entries(styles, notes) | groups
         if any(held.values()):
             entries["held, not optimised"] = _HELD | {"color": "#555555"}
@@ -134,22 +135,14 @@ def _styles(labels: Collection[str], order: Sequence[str] | None) -> dict[str, S
     return line_styles(labels, order)
 
 
-def _colour_groups(lines: Sequence[Line2D], over: Axes) -> dict[str, Style]:
-    """Colour tells groups apart, which leaves the dashes to tell runs apart. Gives the legend."""
-    if not over:
-        return {}
-    labels = [literal(name[1:-1]) for name in element_names("", shape_of(over), over)]
-    colours = colormaps["plasma"](np.linspace(0, 0.85, len(labels)))
-    for k, line in enumerate(lines):
-        grey = len(set(to_rgb(line.get_color()))) == 1  # the uncontrolled run stays faint
-        line.set(color=tuple(colours[k % len(labels), :3]), alpha=0.3 if grey else None)
-    if len(labels) > _MOST_GROUPS:
-        return {}
-    return {label: {"color": tuple(c)} for label, c in zip(labels, colours, strict=True)}
-
-
-def _names(series: Iterable[Mapping[str, object]]) -> list[str]:
-    return list(dict.fromkeys(name for named in series for name in named))
+def views_of(results: Iterable["Trajectory | Optimum"], kind: str) -> list[list[View]]:
+    """Of each of the "states" or "controls". Controls do not add up, so they are averaged."""
+    found = {}
+    for result in results:
+        for name, values in getattr(result, kind).items():
+            shape, axes = np.shape(values)[result.t.ndim :], dict(result.axes).get(name, ())
+            found[name] = views(name, shape, axes, mean=kind == "controls")
+    return list(found.values())
 
 
 def _curves(t: ArrayLike, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

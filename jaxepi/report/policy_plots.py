@@ -1,5 +1,6 @@
 """Figures for choosing between policies."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from jaxepi.model.strata import shape_of
+from jaxepi.report.inputs import MOST_GROUPS
+from jaxepi.report.plots import views_of
 from jaxepi.report.scales import spans_decades
 from jaxepi.report.series import at_knots
 from jaxepi.report.style import (
@@ -20,6 +24,7 @@ from jaxepi.report.style import (
     panels,
     styled,
 )
+from jaxepi.report.totals import pooled_views
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,12 +95,19 @@ def plot_robust(result: "RobustOptimum", title: str = "") -> Figure:
     policies = {"robust": result.optimum, "nominal": result.nominal}
     styles = line_styles([*policies, "perfect"], list(policies))
     controls = {label: at_knots(b.controls, b.interpolation) for label, b in policies.items()}
-    names = list(controls["robust"])
+    # Colour tells the policies apart, so a control with many groups is shown by its mean.
+    shown = [row[0] for row in views_of([result.optimum], "controls")]
+    shown = [
+        pooled_views(v.name, v.over, mean=True)[0]
+        if math.prod(shape_of(v.over)) > MOST_GROUPS
+        else v
+        for v in shown
+    ]
     with styled():
-        figure, (costs, *grid) = panels(["fresh members", *names], "time")
-        for name, axes in zip(names, grid, strict=False):
+        figure, (costs, *grid) = panels(["fresh members", *(view.title for view in shown)], "time")
+        for view, axes in zip(shown, grid, strict=False):
             for label, best in policies.items():
-                values = controls[label][name].reshape(len(best.t), -1)
+                values = view.of(controls[label][view.name]).reshape(len(best.t), -1)
                 axes.plot(best.t, values, drawstyle="steps-post", **styles[label])
         _cost_spread(costs, result, styles)
         entries = {

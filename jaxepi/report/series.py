@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxepi.model.strata import NamedAxes, element_names
-from jaxepi.report.tables import Table
+from jaxepi.report.tables import Table, numbers_csv
 
 Series = Mapping[str, ArrayLike]
 
@@ -39,3 +39,10 @@ def at_knots(controls: Series, interpolation: str) -> dict[str, np.ndarray]:
 def series_table(t: ArrayLike, series: Series, axes: NamedAxes = ()) -> Table:
     named = columns(series, axes)
     return Table(["t", *named], np.column_stack([np.asarray(t), *named.values()]).tolist())
+
+
+def series_csv(t: ArrayLike, series: Series, axes: NamedAxes = ()) -> bytes:
+    """`series_table(...).csv()`, without a Python number for every entry at once."""
+    arrays = [np.asarray(values).reshape(np.size(t), -1) for values in (t, *series.values())]
+    rows = (np.concatenate(row)[None] for row in zip(*arrays, strict=True))
+    return numbers_csv(["t", *columns(series, axes)], (((), row) for row in rows))

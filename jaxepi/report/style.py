@@ -89,10 +89,12 @@ def literal(text: str) -> str:
     return excerpt(text, 40).replace("$", r"\$")
 
 
-def panels(titles: Sequence[str], x_label: str) -> tuple[Figure, list[Axes]]:
+def panels(
+    titles: Sequence[str], x_label: str, across: int | None = None
+) -> tuple[Figure, list[Axes]]:
     """A grid with a panel for each title, up to `MAX_PANELS`."""
     count = min(len(titles), MAX_PANELS)
-    across = 2 if count == 4 else max(1, min(count, 3 if count <= 12 else 4))
+    across = across or (2 if count == 4 else max(1, min(count, 3 if count <= 12 else 4)))
     down = max(1, math.ceil(count / across))
     width, height = {1: (5.2, 3.0), 2: (3.7, 2.6)}.get(across, (2.9, 2.15))
     figure = NotebookFigure(figsize=(width * across, height * down + 0.5), layout="constrained")

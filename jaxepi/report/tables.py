@@ -1,11 +1,17 @@
 """Tables, for a terminal or as CSV."""
 
+import codecs
 import csv
 import io
 import math
+import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import numpy as np
 
 Cell = str | bool | int | float | None
 
@@ -33,11 +39,33 @@ class Table:
         return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
     def csv(self) -> bytes:
-        stream = io.StringIO()
-        csv.writer(stream).writerows(map(_stored, row) for row in (self.header, *self.rows))
-        text = stream.getvalue()
-        # Spreadsheets misread UTF-8 without a byte-order mark; plain ASCII is safer without one.
-        return text.encode("ascii" if text.isascii() else "utf-8-sig")
+        return _marked(_csv_lines([self.header, *self.rows]).encode())
+
+
+def numbers_csv(
+    header: Sequence[str], blocks: Iterable[tuple[Sequence[Cell], "np.ndarray"]]
+) -> bytes:
+    """As `Table.csv`, for millions of numbers. A block's cells begin each of its array's rows."""
+    stream = io.BytesIO()
+    stream.write(_csv_lines([header]).encode())
+    for cells, numbers in blocks:
+        start = _csv_lines([[*cells, None]]).removesuffix("\r\n") if cells else ""
+        for row in numbers:
+            text = ",".join(map(repr, row.tolist()))
+            text = re.sub("nan|-?inf", "", text) if "n" in text else text
+            stream.write(f"{start}{text}\r\n".encode())
+    return _marked(stream.getvalue())
+
+
+def _csv_lines(rows: Iterable[Sequence[Cell]]) -> str:
+    stream = io.StringIO()
+    csv.writer(stream).writerows(map(_stored, row) for row in rows)
+    return stream.getvalue()
+
+
+def _marked(text: bytes) -> bytes:
+    # Spreadsheets misread UTF-8 without a byte-order mark; plain ASCII is safer without one.
+    return text if text.isascii() else codecs.BOM_UTF8 + text
 
 
 def _is_missing(value: Cell) -> bool:

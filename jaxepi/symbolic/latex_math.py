@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import groupby
 
 import sympy
@@ -40,17 +40,22 @@ def name_latex(name: str) -> str:
     return _word(head) + (f"_{{{','.join(map(_word, subscripts))}}}" if subscripts else "")
 
 
+def lookalikes(names: Iterable[str], shown: Callable[[str], str]) -> set[str]:
+    """The names to set as they are typed. Of those that would look alike, such as `beta1`, `beta_1`
+    and `β1`, only the shortest is set as mathematics."""
+    alike = defaultdict(list)
+    for name in sorted(set(names), key=lambda name: (len(name), name)):
+        alike[shown(name)].append(name)
+    return {name for group in alike.values() for name in group[1:]}
+
+
 class Notation(LatexPrinter):
-    """Of names that would look alike, such as `beta1`, `beta_1` and `β1`, the shortest is set as
-    mathematics, and the others as they are typed."""
+    """Each of `names` looks different from the others."""
 
     def __init__(self, names: Iterable[str]) -> None:
         super().__init__({"mat_delim": "(", "mat_str": "matrix"})
-        alike = defaultdict(list)
-        for name in sorted(set(names), key=lambda name: (len(name), name)):
-            alike[name_latex(name)].append(name)
-        self._shown = {names[0]: shown for shown, names in alike.items()}
-        self._shown |= {name: _spelt(name, "tt") for names in alike.values() for name in names[1:]}
+        self._shown = {name: name_latex(name) for name in names}
+        self._shown |= {name: _spelt(name, "tt") for name in lookalikes(self._shown, name_latex)}
 
     def name(self, name: str) -> str:
         return self._shown.get(name) or name_latex(name)

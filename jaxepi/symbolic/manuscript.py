@@ -20,8 +20,12 @@ class Section(NamedTuple):
     remark: str = ""  # plain text
 
 
+def symbol_names(found: "Derivation") -> list[str]:
+    return [s.name for s in (*found.symbols.values(), *found.costates.values(), found.time)]
+
+
 def notation(found: "Derivation") -> Notation:
-    return Notation(s.name for s in (*found.symbols.values(), *found.costates.values(), found.time))
+    return Notation(symbol_names(found))
 
 
 def sections(found: "Derivation") -> list[Section]:

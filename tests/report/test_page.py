@@ -60,14 +60,14 @@ LONG = sum(x**k * (-a) ** k / (b + k) for k in range(1, 9))
     ids=str,
 )
 def test_mathml_reads_back_as_the_same_value(expression):
-    root = ElementTree.fromstring(tag("mrow", mathml.pieces(expression)))
+    root = ElementTree.fromstring(tag("mrow", mathml.Printer().pieces(expression)))
     point = {a: 0.3, b: 1.7, c: 0.4, x: 3}
     shown = float(sympy.sympify(read(root)).subs(point))
     assert shown == pytest.approx(float(expression.subs(point)), rel=1e-12)
 
 
 def test_a_long_bracket_can_break_between_its_terms():
-    assert len(mathml.pieces(b * LONG)) == 8
+    assert len(mathml.Printer().pieces(b * LONG)) == 8
 
 
 @pytest.mark.parametrize(
@@ -75,4 +75,13 @@ def test_a_long_bracket_can_break_between_its_terms():
     [("beta1", ["β", "1"]), ("gamma_A", ["γ", "A"]), ("Lambda", ["Λ"]), ("_x", ["_x"])],
 )
 def test_names(name, parts):
-    assert list(ElementTree.fromstring(mathml.name(name)).itertext()) == parts
+    assert list(ElementTree.fromstring(mathml.Printer().name(name)).itertext()) == parts
+
+
+def test_distinct_names_look_distinct():
+    names = ["beta1", "beta_1", "β1", "epsilon", "ε", "gamma"]
+    printer = mathml.Printer(names)
+    root = ElementTree.fromstring(printer.whole(sympy.Add(*sympy.symbols(names))))
+    typed = {element.text for element in root.iter("mi") if element.get("class") == "typed"}
+    assert typed == {"beta1", "beta_1", "epsilon"}
+    assert len(set(map(printer.name, names))) == len(names)

@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 from jaxepi.report.page.markup import Html, badge, note, table, tag
-from jaxepi.report.page.mathml import equations
+from jaxepi.report.page.mathml import Printer
 from jaxepi.report.page.section import Context, Fact, Part, Unsupported, require_numbers
 from jaxepi.symbolic.audit import audit
 from jaxepi.symbolic.audit_tables import claims_table, results, summary, title
 from jaxepi.symbolic.finding import Finding
+from jaxepi.symbolic.manuscript import symbol_names
 
 _TONES = {True: "good", False: "bad", None: "plain"}
 
@@ -25,7 +26,8 @@ def build(context: Context) -> Part:
         for row, f in zip(usual.rows, found.findings, strict=True)
     ]
     wrong = [f for f in found.findings if f.agrees is False]
-    explained = [_correction(f) for f in wrong if f.correct is not None or f.note]
+    printer = Printer([*symbol_names(found.derivation), "R0"])  # a claim may use R0
+    explained = [_correction(printer, f) for f in wrong if f.correct is not None or f.note]
     body = [
         tag("p", "The file's claims are compared with automatic differentiation. ", summary(found)),
         table(replace(usual, rows=rows)),
@@ -37,13 +39,13 @@ def build(context: Context) -> Part:
     return Part(body, facts, results(found))
 
 
-def _correction(finding: Finding) -> Html:
+def _correction(printer: Printer, finding: Finding) -> Html:
     sides = {"correct": finding.correct, "correct − printed": finding.difference}
     return tag(
         "div.finding",
         tag("h4", f"{title(finding)} {finding.source}"),
         tag("p", "Printed: ", tag("code", finding.printed)),
-        equations((tag("mtext", label), x) for label, x in sides.items() if x is not None),
+        printer.equations((tag("mtext", label), x) for label, x in sides.items() if x is not None),
         note(f"Likely cause: {finding.cause}.") if finding.cause else None,
         note(finding.note) if finding.note else None,
     )

@@ -5,7 +5,7 @@ from sympy import Basic
 
 from jaxepi.report.page.analysis import require_infection
 from jaxepi.report.page.markup import Content, Html, join, note, tag
-from jaxepi.report.page.mathml import derivative, equations, inline, marked, name, whole
+from jaxepi.report.page.mathml import Printer, derivative, inline, marked
 from jaxepi.report.page.section import Context, Part
 from jaxepi.report.page.strategies import require_problem
 from jaxepi.symbolic.derivation import Derivation
@@ -19,12 +19,16 @@ Rows = list[tuple[Content, Basic]]
 
 def threshold(context: Context) -> Part:
     require_infection(context.spec.structure)
-    found = context.derivation
+    found, printer = context.derivation, context.printer
     state = found.disease_free or {}
-    known: Rows = [(marked(name(x), "0"), v) for x, v in state.items() if v != found.symbols[x]]
+    known: Rows = [
+        (marked(printer.name(x), "0"), v) for x, v in state.items() if v != found.symbols[x]
+    ]
     body: list[Content] = [
-        note("No closed form was found.") if found.R0 is None else equations([(_R0, found.R0)]),
-        _block("Disease-free state", known),
+        note("No closed form was found.")
+        if found.R0 is None
+        else printer.equations([(_R0, found.R0)]),
+        _block(printer, "Disease-free state", known),
     ]
     if len(known) < len(found.equations):
         body.append(note("A compartment that is not given stands for its disease-free value."))
@@ -32,49 +36,66 @@ def threshold(context: Context) -> Part:
         matrices: Rows = [(tag("mi.upright", "F"), found.F), (tag("mi.upright", "V"), found.V)]
         order = f"Rows and columns are in the order {', '.join(found.infected)}."
         held = " Controls are at their held values." if context.spec.held else ""
-        body += [_block("Next-generation matrices", matrices), note(order, held)]
+        body += [_block(printer, "Next-generation matrices", matrices), note(order, held)]
     return Part(body)
 
 
 def optimality(context: Context) -> Part:
     structure = context.spec.structure
     require_problem(structure)
-    found = context.derivation
-    t, costates = whole(found.time), {x: whole(c) for x, c in found.costates.items()}
+    found, printer = context.derivation, context.printer
+    t, costates = (
+        printer.whole(found.time),
+        {x: printer.whole(c) for x, c in found.costates.items()},
+    )
     costs = {"running cost": found.running_cost, "terminal cost": found.terminal_cost}
-    end = join(tag("mo", "(", stretchy="false"), name("t_f"), tag("mo", ")", stretchy="false"))
-    order = Html(", ".join(join(inline(c), " for ", inline(name(x))) for x, c in costates.items()))
+    end = join(
+        tag("mo", "(", stretchy="false"), printer.name("t_f"), tag("mo", ")", stretchy="false")
+    )
+    order = Html(
+        ", ".join(join(inline(c), " for ", inline(printer.name(x))) for x, c in costates.items())
+    )
     body = [
         tag("p", f"The cost is minimised from time 0 to the horizon, {structure.horizon:g}."),
-        equations((tag("mtext", label), cost) for label, cost in costs.items() if cost != 0),
+        printer.equations(
+            (tag("mtext", label), cost) for label, cost in costs.items() if cost != 0
+        ),
         note("This system leaves out the file's [constraints].") if structure.constraints else None,
-        _block("Hamiltonian", [(_H, found.hamiltonian)]),
+        _block(printer, "Hamiltonian", [(_H, found.hamiltonian)]),
         note("The costates are ", order, "."),
-        _block("Adjoints", [(derivative(costates[x], t), g) for x, g in found.adjoints.items()]),
         _block(
+            printer,
+            "Adjoints",
+            [(derivative(costates[x], t), g) for x, g in found.adjoints.items()],
+        ),
+        _block(
+            printer,
             "Transversality conditions",
             [(join(costates[x], end), value) for x, value in found.transversality.items()],
         ),
-        _laws(found),
+        _laws(printer, found),
     ]
     return Part(body)
 
 
-def _laws(found: Derivation) -> Content:
+def _laws(printer: Printer, found: Derivation) -> Content:
     rows: Rows = []
     for u, law in found.controls.items():
         if law is None:
-            rows.append((derivative(_H, name(u), "∂"), found.stationarity[u]))
+            rows.append((derivative(_H, printer.name(u), "∂"), found.stationarity[u]))
         else:
             lower, upper = map(sympy.Float, found.model.controls[u].bounds)
             clipped = sympy.Function("min")(upper, sympy.Function("max")(lower, law))
-            rows.append((marked(name(u), "∗"), clipped))
+            rows.append((marked(printer.name(u), "∗"), clipped))
     remark = note(
         "Where only a derivative is given, the control is on its lower bound while that is "
         "positive, on its upper bound while it is negative, and otherwise makes it zero."
     )
-    return [_block("Control laws", rows), remark if None in found.controls.values() else None]
+    return [
+        _block(printer, "Control laws", rows),
+        remark if None in found.controls.values() else None,
+    ]
 
 
-def _block(title: str, rows: Rows) -> Content:
-    return [tag("h3", title), equations(rows)] if rows else None
+def _block(printer: Printer, title: str, rows: Rows) -> Content:
+    return [tag("h3", title), printer.equations(rows)] if rows else None

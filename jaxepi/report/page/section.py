@@ -8,8 +8,10 @@ from jaxepi.model.base import Model
 from jaxepi.model.file_model import from_spec
 from jaxepi.model.spec import Spec
 from jaxepi.report.page.markup import Content, join
+from jaxepi.report.page.mathml import Printer
 from jaxepi.report.questions import Questions
 from jaxepi.symbolic.derivation import Derivation, derive
+from jaxepi.symbolic.manuscript import symbol_names
 
 T = TypeVar("T")
 
@@ -41,6 +43,10 @@ class Context:
     @property
     def derivation(self) -> Derivation:
         return self.once(_derivation)
+
+    @property
+    def printer(self) -> Printer:
+        return Printer(symbol_names(self.derivation))
 
 
 class Fact(NamedTuple):

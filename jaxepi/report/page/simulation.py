@@ -29,6 +29,7 @@ def build(context: Context) -> Part:
         figure(plot_states({"": path}), "Each compartment over time."),
         note(f"Controls are held at {assignments(spec.held)}.") if spec.held else None,
         table(report.table()),
+        note(report.pooling) if report.pooling else None,
     ]
     warnings = list(negative_compartments(path.t, path.states, path.axes))
     return Part(body, results=report.results(), failures=failures, warnings=warnings)

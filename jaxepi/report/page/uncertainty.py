@@ -2,14 +2,13 @@
 
 import warnings
 
-from jaxepi.ensemble.runner import run_ensemble
-from jaxepi.ensemble.summaries import Summaries
-from jaxepi.report.ensemble import Ensemble, without_r0
+from jaxepi.report.inputs import size_of
 from jaxepi.report.page.markup import figure, note, table, tag
 from jaxepi.report.page.section import Context, Fact, Part, Unsupported
 from jaxepi.report.tables import Table
 
 MEMBERS = 1000
+_FEWEST_MEMBERS, _MOST_NUMBERS = 100, 25_000_000  # a large model gets fewer, to bound memory
 _POINTS = 101  # as in the command, so that they share a compilation
 _CAPTIONS = {
     "states": "Each compartment over the members, with every control held.",
@@ -22,12 +21,19 @@ def build(context: Context) -> Part:
     spec, drawn = context.spec, dict(context.spec.structure.uncertainty)
     if not drawn:
         raise Unsupported("An [uncertainty] table would add an ensemble and its sensitivities.")
+    # xarray and SciPy's statistics are slow to import.
+    from jaxepi.ensemble.runner import run_ensemble
+    from jaxepi.ensemble.summaries import Summaries
+    from jaxepi.report.ensemble import Ensemble, without_r0
+
+    size = size_of(spec.structure, spec.structure.compartments)
+    count = min(MEMBERS, max(_FEWEST_MEMBERS, _MOST_NUMBERS // (_POINTS * size)))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         warnings.filterwarnings("ignore", "Some members failed")  # it becomes the section's failure
         reason = without_r0(context.model)
         task = Summaries(until=context.until, points=_POINTS, r0=not reason)
-        report = Ensemble.of(spec, run_ensemble(context.model, MEMBERS, task))
+        report = Ensemble.of(spec, run_ensemble(context.model, count, task))
         figures = report.figures()
     rows = [[name, d.kind, _listed(d.arguments)] for name, d in drawn.items()]
     unset = [
@@ -43,7 +49,7 @@ def build(context: Context) -> Part:
         [note(text) for text in (reason, *unset, *report.notes) if text],
     ]
     facts = []
-    if "R0" in report.quantiles and report.data.attrs["failed"] < MEMBERS:
+    if "R0" in report.quantiles and report.data.attrs["failed"] < count:
         low, _, median, _, high = report.quantiles["R0"]
         facts = [Fact("Median R0", f"{median:.3g}", f"95% of members: {low:.3g} to {high:.3g}")]
     failure, said = report.failure(), list(dict.fromkeys(str(each.message) for each in caught))
