@@ -1,5 +1,7 @@
 """The sections on what the strategies buy: cost-effectiveness, and burden against effort."""
 
+import warnings
+
 from jaxepi.decision.economics import as_frame, comparison_of
 from jaxepi.decision.trade_off import trade_off
 from jaxepi.report import policy_tables
@@ -31,14 +33,18 @@ def comparison(context: Context) -> Part:
 
 
 def curve(context: Context) -> Part:
-    """Of the cheapest strategy only, since each curve is a batch of optimisations."""
+    """Of the cheapest strategy only, since each curve is many optimisations."""
     require_problem(context.spec.structure)
     found = context.once(solve)
     if (name := found.cheapest) is None:
         raise Unsupported("It needs a strategy that converged.")
     if not (weights := pricing_weights(context.model, name)):
         raise Unsupported("It needs a parameter that prices the controls and does nothing else.")
-    curves = {name: trade_off(context.model, name, weights=weights, hold=context.questions.hold)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The trade-off did not")  # the section says so
+        curves = {
+            name: trade_off(context.model, name, weights=weights, hold=context.questions.hold)
+        }
     exhibit = policy_tables.trade_offs(curves)
     drawn = plot_trade_off(curves, order=list(found.strategies))
     caption = f"The least burden that each effort can buy under {name}, the cheapest strategy."
