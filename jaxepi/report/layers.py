@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from itertools import combinations, pairwise
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 Slot = str | tuple[int, int]  # a box, or (arrow, column) where an arrow passes
 Link = tuple[Slot, Slot]
@@ -78,8 +77,17 @@ def _heights(layers: list[list[Slot]], links: list[Link]) -> dict[Slot, float]:
         room = np.array([_BOX_ROOM if isinstance(slot, str) else _LINE_ROOM for slot in layer])
         packed = np.cumsum(room) - room / 2
         wanted = np.array([np.mean([depth[n] for n in near.get(s, [s])]) for s in layer])
-        depth |= zip(layer, isotonic_regression(wanted - packed).x + packed, strict=True)
+        depth |= zip(layer, _isotonic(wanted - packed) + packed, strict=True)
     return {slot: -float(value) for slot, value in depth.items()}
+
+
+def _isotonic(y: np.ndarray) -> np.ndarray:
+    """The nearest rising sequence: at i, the maximum over j <= i of the minimum over k >= i of the
+    mean from j to k. SciPy has it too, but takes longer to import than the diagram to draw."""
+    sums, (j, k) = np.append(0, np.cumsum(y)), np.indices((len(y), len(y)))
+    means = (sums[k + 1] - sums[j]) / np.maximum(k + 1 - j, 1)
+    least = np.minimum.accumulate(means[:, ::-1], 1)[:, ::-1]
+    return np.where(j <= k, least, -np.inf).max(0)
 
 
 def _neighbours(links: list[Link]) -> dict[Slot, list[Slot]]:

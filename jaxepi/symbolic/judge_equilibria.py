@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import OrderedDict
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from jaxepi.analysis.equilibria import endemic_equilibria
 from jaxepi.analysis.flat import check_infected
 from jaxepi.analysis.reproduction import next_generation
 from jaxepi.errors import SolveError
+from jaxepi.model.base import with_fields
 from jaxepi.model.evaluate import dependencies
 from jaxepi.model.expression import Expression, Name
 from jaxepi.model.file_model import FileModel
@@ -45,8 +47,9 @@ class EquilibriumJudge:
 
     def member(self, point: int, values: Columns) -> FileModel | None:
         """The model at one point, unless that makes an initial value negative."""
-        columns = self.values | values
-        member = self.model.replace({name: column[point] for name, column in columns.items()})
+        here = {name: np.asarray(column[point]) for name, column in (self.values | values).items()}
+        held = OrderedDict((name, here.pop(name)) for name in self.model.held)
+        member = with_fields(points.with_values(self.model, here), {"held": held})
         return member if all(float(x) >= 0 for x in member.initial_state().values()) else None
 
     def threshold(self, values: Columns) -> _Threshold:

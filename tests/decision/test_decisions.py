@@ -78,13 +78,13 @@ def test_the_trade_off_reuses_the_optimisers_code_and_reports_a_failure(compilat
     jaxepi.optimize(AIM)
     before = len(compilations)
     # Times this factor, the cost overflows.
-    with pytest.warns(UserWarning, match="at the factors 1e.308"):
+    with np.errstate(over="ignore"), pytest.warns(UserWarning, match="at the factors 1e.308"):
         curve = jaxepi.trade_off(AIM.replace(price=1e9), weights="price", factors=[1e-9, 1e308])
     assert curve["converged"].tolist() == [True, False]
     np.testing.assert_allclose(curve[["burden", "effort"]], [[0.25, 0.25e9], [np.nan] * 2], 1e-4)
     with pytest.raises(jaxepi.ModelError, match="finite"):
         jaxepi.trade_off(AIM, weights="price", factors=[np.nan])
-    print(compilations[before:])
+    assert len(compilations) == before
 
 
 def test_simple_and_extended_dominance():

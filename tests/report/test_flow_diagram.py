@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from matplotlib.patches import FancyBboxPatch
+from scipy.optimize import isotonic_regression
 
 import jaxepi
 from jaxepi.report.flow_graph import Arrow, flow_graph
+from jaxepi.report.layers import _isotonic
 from jaxepi.report.style import image
 
 
@@ -57,3 +59,9 @@ def test_a_lone_compartment_with_a_name_like_mathematics():
             return [(name, None, value) for name, value in x.items()]
 
     assert image(jaxepi.plot.flows(Decay(initial={r"$\nope$": [1.0, 2.0]})), "png", dpi=30)
+
+
+def test_the_isotonic_regression_is_scipys():
+    for size in range(1, 12):
+        y = np.random.default_rng(size).normal(size=size)
+        np.testing.assert_allclose(_isotonic(y), isotonic_regression(y).x, atol=1e-14)
