@@ -47,7 +47,7 @@ def _parameter_slopes(request: Request, off: Values) -> tuple[Values, Values]:
     def others(values: Values) -> Array:
         moved = model.replace(values)
         burden = moved.running_cost(t, state, off) + moved.terminal_cost(t, state)
-        return burden + jnp.sum(mixture * flat_rates(moved, x, t, u))
+        return jnp.sum(mixture * flat_rates(moved, x, t, u)) + burden
 
     return jax.grad(priced)(model.parameters), jax.grad(others)(model.parameters)
 
