@@ -13,7 +13,17 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks.accuracy import ROOT
 from benchmarks.calibrate import SEARCHES, calibrate
 from benchmarks.results import conclusions
-from benchmarks.rows import command, first_answer, growth, large, problems, r0, runs, strategies
+from benchmarks.rows import (
+    command,
+    first_answer,
+    growth,
+    large,
+    problems,
+    r0,
+    runs,
+    stiff_and_fitted,
+    strategies,
+)
 from jaxepi.report.strict_json import to_json
 from jaxepi.versions import versions
 
@@ -33,6 +43,8 @@ ROWS = {
     "mesh": growth.mesh,
     "horizon": growth.horizon,
     "strata": growth.strata,
+    "large-stiff": stiff_and_fitted.stiff_beside_bdf,
+    "fit": stiff_and_fitted.many_unknowns,
 }
 
 

@@ -115,7 +115,7 @@ def fit_bayes(
         if likelihood == "negbin":  # half-normal on 1 / sqrt(dispersion)
             density += (-log_noise / 2 - jnp.exp(-log_noise) / 2).sum()
         noise = jnp.exp(log_noise) if len(log_noise) else jnp.ones(len(seen.columns))
-        density += objective.log_likelihood(objective.mean(free), noise)
+        density += objective.log_likelihood(objective.mean(free)[0], noise)
         return jnp.where(jnp.isfinite(density), -density, jnp.inf)
 
     # Chains start scattered about the greatest likelihood, as a solver is slow far from it.
@@ -133,25 +133,31 @@ def fit_bayes(
     )
     for first in firsts:  # a chain cannot leave a point where the data are impossible
         for _ in range(_RETREATS):
-            if np.isfinite(objective.at(np.append(first[:size], top[size:])).value):
+            if np.isfinite(objective.value_at(np.append(first[:size], top[size:])).value):
                 break
             first[:size] = (first[:size] + top[:size]) / 2
+    # Warm-up is too short to learn a dense mass matrix of many unknowns, so Fisher's stands in.
+    frame = np.eye(len(centre))
+    if objective.is_wide:
+        strength, directions = np.linalg.eigh(local.information)
+        frame[:size, :size] = directions / np.sqrt(np.maximum(strength, 0) + 1) @ directions.T
     kernel = numpyro.infer.NUTS(
-        potential_fn=potential,
-        dense_mass=True,
+        potential_fn=jax.jit(lambda z: potential(frame @ z)),
+        dense_mass=not objective.is_wide,
         target_accept_prob=0.9,
-        forward_mode_differentiation=True,
+        forward_mode_differentiation=not objective.is_wide,
     )
     each = max(4, -(-draws // chains))
 
     def chain(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         def advance(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
             state = kernel.sample(state, (), {})
-            return state, (state.z, state.diverging)
+            return state, (frame @ state.z, state.diverging)
 
         state = kernel.init(inputs[0], warmup, inputs[1], (), {})
         return jax.lax.scan(advance, state, length=warmup + each)[1]
 
+    firsts = np.linalg.solve(frame, firsts.T).T
     keys = jax.random.split(jax.random.PRNGKey(seed), chains)
     points, diverged = (
         np.asarray(a)[:, warmup:] for a in jax.lax.map(chain, (keys, as_float(firsts)))

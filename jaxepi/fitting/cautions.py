@@ -55,7 +55,7 @@ def on_limits(
         for i in np.flatnonzero(stopped)
     ]
     if objective.likelihood == "normal":
-        exact = objective.at(top).noise <= np.asarray(objective.least_sd()) * (1 + 1e-6)
+        exact = objective.value_at(top).noise <= np.asarray(objective.least_sd()) * (1 + 1e-6)
         notes += [
             f"The fit of {columns[i]} is all but exact. Its standard deviation is held at "
             f"{LEAST_SD:g} of its largest value, which sets the log-likelihood and the intervals."

@@ -2,21 +2,26 @@
 
 import numpy as np
 
-from jaxepi.fitting.objective import BACKGROUND, Objective
+from jaxepi.fitting.objective import BACKGROUND, Local, Objective
 
 _CORRECTIONS = 4
 _NEGLIGIBLE = 0.2  # in standard errors
 
 
 def draws_about(
-    objective: Objective, top: np.ndarray, covariance: np.ndarray, count: int, seed: int
+    objective: Objective,
+    top: np.ndarray,
+    local: Local,
+    covariance: np.ndarray,
+    count: int,
+    seed: int,
 ) -> np.ndarray:
     """Normal draws, each moved until its curve is the one that the linearised model predicts.
 
     Well-fitting values lie along a curved ridge. Plain normal draws follow its tangent and leave
     it, so that their epidemics would fit the data far worse than the estimate's does.
     """
-    size, local = objective.size, objective.at(top)
+    size = objective.size
     counts = objective.likelihood != "normal"
     base = np.maximum(local.mean, BACKGROUND) if counts else np.ones_like(local.mean)
     slopes = local.slopes / base[..., None]
@@ -30,7 +35,10 @@ def draws_about(
         target = linked(local.mean) + slopes @ (free - top[:size])
         best, least = free, np.inf
         for _ in range(_CORRECTIONS):
-            step = pull @ (target - linked(objective.at(np.append(free, top[size:])).mean)).ravel()
+            step = (
+                pull
+                @ (target - linked(objective.value_at(np.append(free, top[size:])).mean)).ravel()
+            )
             length = step @ local.information @ step
             if not length < least:
                 break

@@ -56,7 +56,7 @@ def best_tops(
     tops = maximise(objective, start, starts, seed)
     if not np.isfinite(tops[0][1]):
         for point, _ in tops:
-            if np.isfinite((local := objective.relaxed().at(point)).value):
+            if np.isfinite((local := objective.relaxed().value_at(point)).value):
                 raise ModelError(cautions.impossible_count(objective, local.mean))
         raise SolveError(
             f"{objective.model.name} gives no finite prediction from any start: simulate it up to "
@@ -74,7 +74,7 @@ def _covariance(
     strength, directions = np.linalg.eigh(local.information)
     flat = strength < max(_VAGUE**-2, 1e-13 * strength[-1])
     undetermined = (directions[:, flat] ** 2).sum(1) > 0.01
-    full = hessian(objective, top)
+    full = hessian(objective, top, local)
     noisy = size + np.flatnonzero(np.diag(full)[size:] > 0.01)  # not those that Poisson would fit
     curvature, cross = full[:size, :size], full[:size, noisy]
     curvature = curvature - cross @ np.linalg.pinv(full[np.ix_(noisy, noisy)]) @ cross.T
@@ -185,7 +185,7 @@ def fit(
     notes += [*rough, *cautions.on_limits(objective, top, box, undetermined)]
     if agreeing == 1 < starts:
         notes.append(f"Only one of {starts} starts reached this fit, so a better one may exist.")
-    points = draws_about(objective, top, covariance, draws, seed)
+    points = draws_about(objective, top, local, covariance, draws, seed)
     failure = f"The fit did not converge: the log-likelihood could still rise by {gain:.2g}."
     return conclude(
         objective,

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import optimize, stats
 
-from jaxepi.fitting.objective import Objective
+from jaxepi.fitting.objective import MOST_BY_FORWARD_MODE, Local, Objective
+from jaxepi.fitting.quasi_newton import quasi_newton
 
 # Limits on the free coordinates: how far from the start, and on the log of a dispersion.
 REACH = 25.0
@@ -19,9 +20,9 @@ def limits(objective: Objective, start: np.ndarray) -> np.ndarray:
 
 
 def climb(objective: Objective, point: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, float]:
-    """Fisher scoring with damping, which is sure far from the top, then L-BFGS, which finishes."""
-    point, damping, size = np.clip(point, *box.T), 1e-2, objective.size
-    moves, here = (box[:, 0] < box[:, 1])[:size], objective.at(point)
+    """A local top within the box, and its negative log-likelihood."""
+    point = np.clip(point, *box.T)
+    here = objective.at(point)
     if (
         not np.isfinite(here.value)
         and objective.likelihood != "normal"
@@ -32,13 +33,22 @@ def climb(objective: Objective, point: np.ndarray, box: np.ndarray) -> tuple[np.
         here = objective.at(point)
     if not np.isfinite(here.value):
         return point, np.inf
+    return (quasi_newton if objective.is_wide else _by_scoring)(objective, point, here, box)
+
+
+def _by_scoring(
+    objective: Objective, point: np.ndarray, here: Local, box: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Fisher scoring with damping, which is sure far from the top, then L-BFGS, which finishes."""
+    damping, size = 1e-2, objective.size
+    moves = (box[:, 0] < box[:, 1])[:size]
     for _ in range(60):
         curvature = here.information * np.outer(moves, moves)
         curvature = curvature + np.diag(damping * np.diag(curvature) + damping + ~moves)
         step = -np.linalg.lstsq(curvature, here.gradient[:size] * moves, rcond=None)[0]
         rest = np.clip(-4 * here.gradient[size:] / len(here.mean), -1, 1) / (1 + damping)
         trial = np.clip(point + np.append(step / max(1, np.abs(step).max() / 2), rest), *box.T)
-        there = objective.at(trial)
+        there = objective.at(trial, float(here.value))
         gain = here.value - there.value
         if gain > 0:
             point, here = trial, there
@@ -77,16 +87,18 @@ def maximise(
     box, scattered = limits(objective, start), []
     if starts > 1:
         unit = stats.qmc.LatinHypercube(objective.size, seed=seed).random(_SCREENED * starts)
-        offsets = np.pad(_SPREAD * (2 * unit - 1), [(0, 0), (0, objective.dispersions)])
+        # More unknowns each move less, or some would always be absurd, and slow to integrate.
+        spread = _SPREAD * min(1.0, np.sqrt(MOST_BY_FORWARD_MODE / objective.size))
+        offsets = np.pad(spread * (2 * unit - 1), [(0, 0), (0, objective.dispersions)])
         scattered = list(start + offsets)
 
     def search(target: Objective) -> list[tuple[np.ndarray, float]]:
-        best = sorted(scattered, key=lambda point: target.at(point).value)[: starts - 1]
+        best = sorted(scattered, key=lambda point: target.value_at(point).value)[: starts - 1]
         return [climb(target, point, box) for point in (start, *best)]
 
     tops = search(objective.relaxed())
     top, value = min(tops, key=_depth)
-    if np.isfinite(value) and abs(objective.at(top).value - value) > _NEGLIGIBLE:
+    if np.isfinite(value) and abs(objective.value_at(top).value - value) > _NEGLIGIBLE:
         continued = (climb(objective, point, box) for point, _ in tops)
         tops = [min(pair, key=_depth) for pair in zip(continued, search(objective), strict=True)]
     return sorted(tops, key=_depth)
@@ -96,14 +108,13 @@ def _depth(top: tuple[np.ndarray, float]) -> float:
     return top[1]
 
 
-def hessian(objective: Objective, point: np.ndarray) -> np.ndarray:
+def hessian(objective: Objective, point: np.ndarray, local: Local) -> np.ndarray:
     """By central differences of the exact gradient, over a small share of a standard error."""
-    information = np.append(
-        np.diag(objective.at(point).information), np.ones(objective.dispersions)
-    )
+    information = np.append(np.diag(local.information), np.ones(objective.dispersions))
     steps = 1e-2 / np.sqrt(information + 1)
     rows = [
-        objective.at(point + d).gradient - objective.at(point - d).gradient for d in np.diag(steps)
+        objective.gradient_at(point + d).gradient - objective.gradient_at(point - d).gradient
+        for d in np.diag(steps)
     ]
     matrix = np.array(rows) / (2 * steps[:, None])
     return (matrix + matrix.T) / 2
@@ -114,7 +125,7 @@ def profile_end(
 ) -> float:
     """Where, on the side of `first`, the profile log-likelihood has fallen by `drop`. It is
     infinite if it never does."""
-    peak, warm = float(objective.at(top).value), top
+    peak, warm = float(objective.value_at(top).value), top
 
     def fallen(offset: float) -> float:
         nonlocal warm

@@ -1,6 +1,6 @@
 """The data, and what the model predicts for each of its cells."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -50,28 +50,38 @@ class Observations(eqx.Module):
     functions: tuple[Callable[..., Any], ...] = eqx.field(static=True)
     stamp: str = eqx.field(static=True, default="")  # of the user's functions
 
-    def observed(self, model: Model, t: Time, x: Values, u: Values) -> Float[Array, " series"]:
-        values = [jnp.asarray(function(model, t, x, u), float) for function in self.functions]
-        for column, value in zip(self.columns, values, strict=True):
-            if value.size != 1:
-                raise ModelError(f"'{column}' must observe one number: add up the groups.")
-        return jnp.stack([value.reshape(()) for value in values])
+    def observed(
+        self, model: Model, t: Time, x: Values, u: Values, kinds: Container[str] = KINDS
+    ) -> Float[Array, " series"]:
+        values = []
+        for column, kind, function in zip(self.columns, self.kinds, self.functions, strict=True):
+            if kind in kinds:
+                values.append(jnp.asarray(function(model, t, x, u), float).reshape(-1))
+                if values[-1].size != 1:
+                    raise ModelError(f"'{column}' must observe one number: add up the groups.")
+        return jnp.concatenate(values) if values else jnp.zeros(0)
 
     def __call__(self, model: Model, t: Time, x: Values, u: Values) -> Array:
         """The integrands of the columns that are totals."""
-        return self.observed(model, t, x, u)[np.array(self.kinds) != "prevalence"]
+        rates = self.observed(model, t, x, u, ("cumulative", "incidence"))
+        # With no integrals the solver would take empty slices, which jaxlib 0.12 can miscompile.
+        return rates if rates.size else jnp.zeros(1)
 
-    def predict(self, model: Model) -> Table:
-        """The expected value of each cell; NaN if the model cannot be integrated."""
+    def predict(self, model: Model, implicit: bool) -> tuple[Table, Bool[Array, ""]]:
+        """The expected value of each cell, NaN if the model cannot be integrated, and whether
+        that was for want of the implicit method."""
         kinds = np.array(self.kinds)
         summed = np.flatnonzero(kinds != "prevalence")
         restarted = kinds[summed] == "incidence" if "incidence" in self.kinds else None
         steps = _MAX_STEPS + len(self.times)
-        run = integrate(Integration(model, {}, self, self.times, _RTOL, steps, restarted=restarted))
+        job = Integration(model, {}, self, self.times, _RTOL, steps)
+        run = integrate(job._replace(restarted=restarted, implicit=implicit))
         layout = state_layout(model)
-        states = layout.unflatten(run.saved)
-        levels = jax.vmap(lambda t, x: self.observed(model, t, x, model.held))(self.times, states)
-        return levels.at[:, summed].set(run.saved[:, layout.size :])
+        levels = jax.vmap(lambda t, x: self.observed(model, t, x, model.held, ("prevalence",)))(
+            self.times, layout.unflatten(run.saved)
+        )
+        order = np.argsort(np.argsort(kinds != "prevalence", kind="stable"))
+        return jnp.hstack([levels, run.saved[:, layout.size :]])[:, order], run.too_stiff
 
 
 def _meaning(model: Model, column: str, given: Any) -> tuple[str, Callable[..., Any]]:

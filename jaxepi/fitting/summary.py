@@ -21,8 +21,8 @@ def _predictions(
 ) -> tuple[dict[str, pd.DataFrame], int]:
     """The tables, and the number of draws that could not be integrated."""
     rest, seen = np.zeros(objective.dispersions), objective.observations
-    curves = np.array([objective.at(np.append(free, rest)).mean for free in draws[:_CURVES]])
-    fitted = objective.at(np.append(best, rest)).mean
+    curves = np.array([objective.value_at(np.append(free, rest)).mean for free in draws[:_CURVES]])
+    fitted = objective.value_at(np.append(best, rest)).mean
     sound = np.isfinite(curves).all((1, 2))
     curves = curves[sound] if sound.any() else fitted[None]
     noises = noise[:_CURVES][sound, None] if sound.any() else noise[:1, None]
@@ -68,7 +68,7 @@ def conclude(
     predictions, lost = _predictions(objective, best, draws, noise, level)
     if lost:
         warnings = [*warnings, f"{lost} draws could not be integrated, and are not in the bands."]
-    mean = objective.at(np.append(best, np.zeros(objective.dispersions))).mean
+    mean = objective.value_at(np.append(best, np.zeros(objective.dispersions))).mean
     warnings = [*warnings, *cautions.on_means(objective, mean)]
     noisy = objective.observations.columns if objective.likelihood != "poisson" else ()
     result = Fit(
