@@ -18,8 +18,10 @@ from jaxepi.compiling.program import stamp
 from jaxepi.ensemble.chunk import Outputs
 from jaxepi.ensemble.dimensions import dimensions
 from jaxepi.ensemble.sampling import Draws
+from jaxepi.ensemble.summaries import Summaries
 from jaxepi.errors import ModelError
 from jaxepi.integrate.status import Code, Status
+from jaxepi.integrate.stepper import LARGEST_DENSE
 from jaxepi.integrate.trajectory import Trajectory
 from jaxepi.model.base import Model, state_layout
 from jaxepi.model.layout import Values
@@ -127,8 +129,20 @@ def run_chunk(
     width = -(-size // len(devices)) * len(devices)
     rows = slice(None) if count == width else np.minimum(np.arange(width), count - 1)
     padded: Any = {name: column[rows] for name, column in draws.items()}
-    found = _chunk(task, model, padded, vectorize, devices, stamp)
-    return {name: np.asarray(value)[:count] for name, value in found.items()}
+
+    def outputs(task: Task) -> Outputs:
+        found = _chunk(task, model, padded, vectorize, devices, stamp)
+        return {name: np.asarray(value)[:count] for name, value in found.items()}
+
+    is_large = state_layout(model).size > LARGEST_DENSE
+    if not (is_large and type(task) is Summaries and task.optimize is None):
+        return outputs(task)
+    # A large model's implicit method is slow to compile, so it waits until a member needs it.
+    found = outputs(eqx.Partial(Summaries._explicitly, task))
+    if (stiff := found.pop("too_stiff")).any():
+        for name, again in outputs(task).items():
+            found[name] = np.where(stiff, again.T, found[name].T).T
+    return found
 
 
 def local_threads() -> int:

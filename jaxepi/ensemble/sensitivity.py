@@ -1,6 +1,7 @@
 """Global sensitivity: partial rank correlations and Sobol indices."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,10 @@ from scipy import stats
 from jaxepi.errors import ModelError
 from jaxepi.model.suggest import suggest
 
+Tables = dict[str, np.ndarray]
+
 _RESAMPLES = 200
+_NUMBERS_AT_ONCE = 2_000_000
 
 
 def _columns(
@@ -26,7 +30,7 @@ def _columns(
             )
         output = results[output]
     output = output.transpose("member", ...)
-    values = output.values.reshape(results.sizes["member"], -1).astype(float)
+    values = output.values.reshape(results.sizes["member"], -1)
     usable = (results["status"].values == 0) & np.isfinite(values).all(1)
     if not usable.all():
         warnings.warn(
@@ -37,8 +41,16 @@ def _columns(
     return output, values, usable
 
 
+def _in_blocks(analyse: Callable[[np.ndarray], Tables], values: np.ndarray, height: int) -> Tables:
+    """A few columns at a time, as each takes several working arrays of this height."""
+    width = max(1, _NUMBERS_AT_ONCE // height)
+    starts = range(0, max(1, values.shape[1]), width)
+    parts = [analyse(values[:, start : start + width].astype(float)) for start in starts]
+    return {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
+
+
 def _labelled(
-    results: xr.Dataset, output: xr.DataArray, tables: dict[str, np.ndarray], **attrs: object
+    results: xr.Dataset, output: xr.DataArray, tables: Tables, **attrs: object
 ) -> xr.Dataset:
     like = output.isel(member=0, drop=True).expand_dims(parameter=results["parameter"].values)
     variables = {name: (like.dims, table.reshape(like.shape)) for name, table in tables.items()}
@@ -66,23 +78,29 @@ def prcc(
         raise ModelError(
             f"PRCC needs at least {results.sizes['parameter'] + 3} successful members."
         )
-    x, y = _unit_ranks(results["draws"].values[usable]), _unit_ranks(values[usable])
+    x = _unit_ranks(results["draws"].values[usable])
     among = x.T @ x + np.diag(~x.any(0))
     if np.linalg.cond(among) > 1e12:
         raise ModelError("PRCC cannot separate drawn values whose ranks move together exactly.")
-    precision, correlation = np.linalg.inv(among), x.T @ y
-    slope = precision @ correlation
-    unexplained = np.maximum(1 - (correlation * slope).sum(0), 1e-14)
-    r = slope / np.sqrt(slope**2 + unexplained * np.diag(precision)[:, None])
-    r = np.where(np.outer(x.any(0), y.any(0)), r, np.nan)
-    inner = np.clip(r, -1 + 1e-15, 1 - 1e-15)
+    precision = np.linalg.inv(among)
     half = stats.norm.ppf((1 + level) / 2) / np.sqrt(freedom - 1)
-    tables = {
-        "prcc": r,
-        "low": np.tanh(np.arctanh(inner) - half),
-        "high": np.tanh(np.arctanh(inner) + half),
-        "p_value": 2 * stats.t.sf(np.abs(inner) * np.sqrt(freedom / (1 - inner**2)), freedom),
-    }
+
+    def correlations(values: np.ndarray) -> Tables:
+        y = _unit_ranks(values[usable])
+        correlation = x.T @ y
+        slope = precision @ correlation
+        unexplained = np.maximum(1 - (correlation * slope).sum(0), 1e-14)
+        r = slope / np.sqrt(slope**2 + unexplained * np.diag(precision)[:, None])
+        r = np.where(np.outer(x.any(0), y.any(0)), r, np.nan)
+        inner = np.clip(r, -1 + 1e-15, 1 - 1e-15)
+        return {
+            "prcc": r,
+            "low": np.tanh(np.arctanh(inner) - half),
+            "high": np.tanh(np.arctanh(inner) + half),
+            "p_value": 2 * stats.t.sf(np.abs(inner) * np.sqrt(freedom / (1 - inner**2)), freedom),
+        }
+
+    tables = _in_blocks(correlations, values, len(values))
     return _labelled(results, output, tables, level=level, dropped=int((~usable).sum()))
 
 
@@ -102,19 +120,24 @@ def sobol_indices(
     rows = np.all(usable.reshape(blocks, -1), axis=0)
     if rows.sum() < 2:
         raise ModelError("Sobol indices need at least two base points with no failed member.")
-    values = values.reshape(blocks, len(rows), -1)[:, rows]
-    varies = np.ptp(values, axis=(0, 1)) > 1e-12 * np.abs(values).max((0, 1))
-    values = values - values[:2].mean((0, 1))
-    a, b, mixed = values[0], values[1], values[2:]
-    terms = np.stack([b * (mixed - a), (mixed - a) ** 2 / 2])
     # Each resample is a set of weights on the base points; the first is the sample itself.
-    count = len(a)
+    count = int(rows.sum())
     resampled = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
     weights = np.vstack([np.ones(count), resampled]) / count
-    variance = weights @ ((a**2 + b**2) / 2) - (weights @ ((a + b) / 2)) ** 2
-    indices = weights @ terms / np.where(varies & (variance > 0), variance, np.nan)
-    tables: dict[str, np.ndarray] = {}
-    for name, index in zip(("first", "total"), indices, strict=True):
-        low, high = np.quantile(index[:, 1:], [(1 - level) / 2, (1 + level) / 2], axis=1)
-        tables |= {name: index[:, 0], f"{name}_low": low, f"{name}_high": high}
+
+    def estimates(values: np.ndarray) -> Tables:
+        values = values.reshape(blocks, len(rows), -1)[:, rows]
+        varies = np.ptp(values, axis=(0, 1)) > 1e-12 * np.abs(values).max((0, 1))
+        values = values - values[:2].mean((0, 1))
+        a, b, mixed = values[0], values[1], values[2:]
+        terms = np.stack([b * (mixed - a), (mixed - a) ** 2 / 2])
+        variance = weights @ ((a**2 + b**2) / 2) - (weights @ ((a + b) / 2)) ** 2
+        indices = weights @ terms / np.where(varies & (variance > 0), variance, np.nan)
+        tables: Tables = {}
+        for name, index in zip(("first", "total"), indices, strict=True):
+            low, high = np.quantile(index[:, 1:], [(1 - level) / 2, (1 + level) / 2], axis=1)
+            tables |= {name: index[:, 0].copy(), f"{name}_low": low, f"{name}_high": high}
+        return tables
+
+    tables = _in_blocks(estimates, values, len(values) + blocks * _RESAMPLES)
     return _labelled(results, output, tables, level=level, dropped=int((~rows).sum()))

@@ -66,8 +66,16 @@ class Summaries(eqx.Module):
         return _AXES, {"time": self._times(model), **labels}
 
     def __call__(self, model: Model) -> dict[str, Array | Status]:
+        return self._outputs(model, implicit=True)[0]
+
+    def _explicitly(self, model: Model) -> dict[str, Array | Status]:
+        """Without the implicit method, and with `too_stiff` to say whether it was needed."""
+        out, too_stiff = self._outputs(model, implicit=False)
+        return out | {"too_stiff": too_stiff}
+
+    def _outputs(self, model: Model, implicit: bool) -> tuple[dict[str, Array | Status], Array]:
         times, layout = as_float(self._times(model)), state_layout(model)
-        job = Integration(model, {}, running_cost, times, as_float(self.rtol))
+        job = Integration(model, {}, running_cost, times, as_float(self.rtol), implicit=implicit)
         path, run = run_simulation(job._replace(max_step=as_float(self.max_step or np.inf)))
         size = layout.size
         out: dict[str, Array | Status] = {}
@@ -91,4 +99,4 @@ class Summaries(eqx.Module):
                 controls = jax.vmap(lambda t: control_layout(model).flatten(best.policy(t)))(times)
                 out["controls"] = nan_unless(best.converged, controls)
         stacked = jnp.stack(codes)
-        return out | {"status": Status(stacked[jnp.argmax(stacked != 0)])}
+        return out | {"status": Status(stacked[jnp.argmax(stacked != 0)])}, run.too_stiff
