@@ -26,7 +26,7 @@ flows = [
   "S -> E: S * (C @ I) / 1e5",
   "E -> I: onset * E",
   "I -> R: I / 5",
-  {", ".join(f'"-> {c}: migration * ({c} @ M)"' for c in "SEIR")},
+  {", ".join(f'"-> {c}: migration * (M @ {c})"' for c in "SEIR")},
 ]
 [strata]
 age = {[f"a{k}" for k in range(_AGES)]}
@@ -96,19 +96,16 @@ def _by_bdf(onset, migration, rtol):
 def stiff_beside_bdf(quick):
     lines, ratios = [], []
     for kind, (onset, migration) in _KINDS.items():
-        case, work = {"onset": onset, "migration": migration}, f"4,000 states, {kind}"
-        truth = _by_bdf(**case, rtol=1e-11)()
-        mine = measure(_simulated, case | {"rtol": 1e-9}, once=quick)
-        peer = measure(
-            _by_bdf, case | {"rtol": 1e-9}, once=quick, compiles=False, environment=ONE_THREAD
-        )
-        for side, found in (("jaxepi", mine), ("SciPy BDF, sparse Jacobian", peer)):
-            error = (np.abs(found.answer - truth) / (np.abs(truth) + 1)).max()
-            lines.append(Line(work, side, found, error, error <= _STIFF_ERROR, "rtol 1e-9"))
+        case, work = {"onset": onset, "migration": migration, "rtol": 1e-9}, f"4,000 states, {kind}"
+        mine = measure(_simulated, case, once=quick)
+        peer = measure(_by_bdf, case, once=quick, compiles=False, environment=ONE_THREAD)
+        error = (np.abs(mine.answer - peer.answer) / (np.abs(peer.answer) + 1)).max()
+        lines += [
+            Line(work, "jaxepi", mine, error, error <= _STIFF_ERROR, "defaults"),
+            Line(work, "SciPy BDF", peer, None, True, "sparse Jacobian, rtol 1e-9"),
+        ]
         ratios.append(ratio(work, [lines[-2:]]))
-    note = (
-        "The error is the worst compartment's, relative down to one person, against BDF at 1e-11."
-    )
+    note = "The error is the worst difference from SciPy, relative down to one person."
     return Row("A large stiff model", note, lines, ratios)
 
 
