@@ -14,11 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from jaxepi.cli.console import Console
+from jaxepi.compiling import location
 
 _TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]*)")
 _VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 _FALSE = ("0", "n", "no", "f", "false", "off")  # as JAX reads a flag
-_ENTRIES = "-cache"
+_ENTRIES = ("-cache", ".entry")
 _LARGEST_FOLDER = 1 << 30
 
 
@@ -32,8 +33,9 @@ def enable() -> None:
         folder = _private_folder(local)
     if folder is not None:
         os.environ[_VARIABLE] = str(folder)
-    if folder is not None and chosen is None:
-        _drop_oldest(folder)
+    location.folder = _private_folder(str(folder / "jaxepi")) if folder and chosen else folder
+    if location.folder is not None:
+        _drop_oldest(location.folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # Matplotlib remarks on its font cache, which it keeps in the same cache folder.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
@@ -151,5 +153,5 @@ def _drop_oldest(folder: Path) -> None:
         entries = [(path.stat(), path) for path in folder.iterdir() if path.is_file()]
         for about, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
             room -= about.st_size
-            if room < 0 or path.suffix == ".entry":  # which version 0.1.0 stored
+            if room < 0:
                 path.unlink(missing_ok=True)

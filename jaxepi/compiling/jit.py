@@ -6,6 +6,7 @@ methods read a global or a closure is compiled again when that has changed.
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent import futures
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
@@ -13,6 +14,7 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxepi.compiling import location, store
 from jaxepi.compiling.behaviour import behaviour, remember
 from jaxepi.compiling.flow import tracing
 from jaxepi.model.base import Model, Tree
@@ -56,7 +58,9 @@ class Kernel(Generic[Arguments, Result]):
         functools.update_wrapper(self, function)
         self._function, self._whole_models = function, whole_models
         self._jitted, self._traces = jax.jit(flat, static_argnums=0), 0
+        self._lock = threading.RLock()
         self._seen: set[int] = set()
+        self._executables: dict[Hashable, futures.Future] = {}  # when they are stored
         self._compiling: list[futures.Future] = []
 
     def __get__(self, owner: Any, _: Any = None) -> Callable[..., Result]:
@@ -77,27 +81,51 @@ class Kernel(Generic[Arguments, Result]):
         if None in static.behaviours:
             return self._function(*positional, **named)
         traces = self._traces
-        if meanwhile and not tracing() and (key := hash(static)) not in self._seen:
-            self._seen.add(key)
-            meanwhile(self._start(static, arrays))
-        if self._compiling:
-            futures.wait(self._compiling)
-            self._compiling = []
+        if not tracing() and (location.folder or (meanwhile and hash(static) not in self._seen)):
+            self._seen.add(hash(static))
+            with self._lock:
+                pending, shapes = self._start(static, arrays)
+            if meanwhile and shapes is not None:
+                meanwhile(shapes)
+            if location.folder and not coded:
+                return pending.result()(*arrays)
+        while self._compiling:
+            self._compiling.pop().exception()  # `jit` then finds the code, or raises for itself
         result = self._jitted(static, *arrays)
         if self._traces > traces:
             for pair in zip(coded, static.behaviours, strict=True):
                 remember(*pair)
         return result
 
-    def ahead(self, *positional: Any, **named: Any) -> Result:
-        """Start compiling on another core, for arrays or their shapes. Gives the result's."""
+    def ahead(self, *positional: Any, **named: Any) -> None:
+        """Start compiling on another core, for arrays or their shapes."""
         arrays, static, _ = _flattened((positional, named), self._whole_models)
-        return self._start(static, arrays)
+        self._start(static, arrays)
 
-    def _start(self, static: _Static, arrays: Sequence[Any]) -> Result:
-        traced = self._jitted.trace(static, *arrays)
-        self._compiling.append(_compilers().submit(traced.lower().compile))
-        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), traced.out_info)
+    def _start(self, static: _Static, arrays: Sequence[Any]) -> tuple[futures.Future, Any]:
+        """The executable to come, and the shapes of its result if it has to be compiled."""
+        call = static, tuple((x.shape, x.dtype) for x in arrays)
+        if call in self._executables:
+            return self._executables[call], None
+        name = self._function.__module__, self._function.__qualname__
+        path = None if static.behaviours else store.path_for(name, *call)
+        if path and (stored := store.load(path)):
+            pending, shapes = futures.Future[Any](), None
+            pending.set_result(stored)
+        else:
+            traced = self._jitted.trace(static, *arrays)
+            lowered = traced.lower()
+            build = (
+                functools.partial(store.compile_into, path, lowered, self._function.__name__)
+                if path
+                else lowered.compile
+            )
+            pending = _compilers().submit(build)
+            shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), traced.out_info)
+            self._compiling.append(pending)
+        if location.folder:
+            self._executables[call] = pending
+        return pending, shapes
 
 
 class Pinned:

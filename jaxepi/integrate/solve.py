@@ -14,13 +14,7 @@ from jaxepi.compiling.flow import staging, tracing
 from jaxepi.integrate.course import LONGEST_STEP, Course, Run
 from jaxepi.integrate.march import march
 from jaxepi.integrate.policy import Controls, Policy, controls_around
-from jaxepi.integrate.schedule import (  # noqa: F401
-    declared_jumps,
-    dissect,
-    jump_array,
-    schedule,
-    warn_of_unknown_switches,
-)
+from jaxepi.integrate.schedule import declared_jumps, dissect, schedule, warn_of_unknown_switches
 from jaxepi.integrate.status import Code, nan_unless
 from jaxepi.integrate.stepper import Stepper
 from jaxepi.integrate.steps import Field, Time, Vector
@@ -164,7 +158,3 @@ def _course(job: Integration, differentiated: bool = False) -> Course:
     stepper = Stepper.of(model, len(y0), job.rtol, end, job.implicit)
     stops = schedule(code, jumps, end, jnp.minimum(LONGEST_STEP * end, job.max_step))
     return Course(stepper, stops, y0, job.times, restarted, field_around, job.max_steps)
-
-
-def spoil(value: Array, valid: Array) -> Array:
-    return nan_unless(valid, value)

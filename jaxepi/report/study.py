@@ -1,6 +1,7 @@
 """Solves each strategy and answers the questions asked of it. One that fails stops no other."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, TypeVar, cast
@@ -56,7 +57,10 @@ def study(
         from jaxepi.decision.trade_off import trade_off
 
         progress(f"Tracing the trade-off of strategy {name} ...")
-        found.trade_offs[name] = trade_off(model, name, weights=weights[name], hold=questions.hold)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The trade-off did not")  # it becomes a failure
+            curve = trade_off(model, name, weights=weights[name], hold=questions.hold)
+        found.trade_offs[name] = curve
         found.failures += missing_points(name, found.trade_offs[name])
     return found
 

@@ -30,6 +30,7 @@ def enable(tmp_path, monkeypatch, capsys):
     """Gives the folder that JAX is told to use, and what was said."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
+    monkeypatch.setattr(cache.location, "folder", None)
 
     def enable(chosen, **variables):
         monkeypatch.setattr(os, "environ", {VARIABLE: chosen} | variables)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from jaxepi.cli import cache
+from jaxepi.compiling.fingerprint import UnknownCodeError, fingerprint
 
 DECAY = """
 flows = ["X -> : k * X"]
@@ -53,7 +54,7 @@ def test_edited_numbers_compile_nothing_and_no_edit_finds_the_wrong_code(run, tm
     for edit in ({}, {"upper": 0.2}, numbers, {"power": 4, "target": 1.0}):
         found = run("optimize", aim(**edit))[0]["strategies"]["all"]
         assert found["cost"] == pytest.approx(least_cost(**edit), rel=5e-5)
-        stored.append(len(list((tmp_path / "cache/jaxepi").glob("*-cache"))))
+        stored.append(len(list((tmp_path / "cache/jaxepi").glob("*.entry"))))
     assert 0 < stored[0] == stored[1] == stored[2] < stored[3]
 
 
@@ -79,3 +80,29 @@ def test_the_oldest_entries_make_room(tmp_path, monkeypatch):
         os.utime(tmp_path / f"{key}-cache", (age, age))
     cache._drop_oldest(tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "c-cache"]
+
+
+def test_a_second_run_traces_nothing_and_a_damaged_executable_costs_only_time(python, tmp_path):
+    program = (
+        "import sys; from jaxepi.cli.main import main; main()\n"
+        "from jaxepi.integrate.simulate import run_simulation as kernel\n"
+        "print(kernel._traces, file=sys.stderr)"
+    )
+
+    def run(name, text):
+        (tmp_path / name).write_text(text)
+        out, err = python("-c", program, "simulate", name, "--json").communicate()
+        return round(json.loads(out)["cost"], 4), int(err.splitlines()[-1])
+
+    assert run("a.toml", DECAY) == (0.6321, 1)
+    assert run("b.toml", DECAY.replace("k = 1", "k = 2")) == (0.4323, 0)
+    for path in (tmp_path / "cache/jaxepi").glob("*.entry"):
+        path.write_bytes(path.read_bytes()[:-1])
+    assert [run("a.toml", DECAY) for _ in range(2)] == [(0.6321, 1), (0.6321, 0)]
+
+
+def test_code_from_outside_is_never_given_a_fingerprint():
+    assert fingerprint(1) != fingerprint(1.0) != fingerprint(True)
+    for value in (lambda: 0, json.JSONDecoder, object()):
+        with pytest.raises(UnknownCodeError):
+            fingerprint((1, [value]))
