@@ -71,8 +71,6 @@ def identify(program: ClosedJaxpr | Jaxpr, *, numbers: bool = True) -> Identity:
             add(len(value))
             for item in value:
                 add(item, numbers)
-        elif hasattr(value, "origin"):
-            add((repr(value), value.origin))
         elif hasattr(value, "dtype") and hasattr(value, "shape") and not isinstance(value, type):
             add(f"{value.dtype}{value.shape}")
             if numbers and not isinstance(value, jax.core.Tracer) and hasattr(value, "__array__"):

@@ -46,6 +46,10 @@ class _Variants:
     # For a tangent map: a function whose reverse derivative in the tangents is its transpose.
     displaced: Flat | None = field(default=None, repr=False)
 
+    def bind(self, *arrays: Any) -> list[Array]:
+        """The program is a parameter too, so that whatever reads a jaxpr finds it."""
+        return specialised_p.bind(*arrays, variants=self, origin=self.origin)
+
 
 def specialised(
     plain: Callable[[Inputs], Result],
@@ -82,7 +86,7 @@ def specialised(
         reverse=flat(reverse),
         batcher=batched(program, flat) if batched else None,
     )
-    results = specialised_p.bind(*arrays, variants=variants)
+    results = variants.bind(*arrays)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -101,7 +105,9 @@ def _restricted(
     return restricted
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, variants: _Variants) -> Any:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], *, variants: _Variants, **_: Any
+) -> Any:
     count = len(primals)
     moving = [k for k, dot in enumerate(tangents) if not isinstance(dot, ad.Zero)]
     real = [k for k, aval in enumerate(variants.outputs) if jnp.issubdtype(aval.dtype, jnp.inexact)]
@@ -131,12 +137,14 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, variants: _Varian
         general,
         displaced=variants.reverse and displaced,
     )
-    results = specialised_p.bind(*primals, variants=variants)
-    dots = specialised_p.bind(*primals, *(tangents[k] for k in moving), variants=linear)
+    results = variants.bind(*primals)
+    dots = linear.bind(*primals, *(tangents[k] for k in moving))
     return results, replaced([ad.Zero(a.to_tangent_aval()) for a in variants.outputs], real, dots)
 
 
-def _transpose(cotangents: Sequence[Any], *arguments: Any, variants: _Variants) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[Any], *arguments: Any, variants: _Variants, **_: Any
+) -> list[Any]:
     sought = [k for k, argument in enumerate(arguments) if ad.is_undefined_primal(argument)]
     given = [k for k in range(len(arguments)) if k not in sought]
     live = [k for k, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
@@ -170,10 +178,10 @@ def _transpose(cotangents: Sequence[Any], *arguments: Any, variants: _Variants) 
         f"vjp{live}({variants.name})", variants.origin, outputs, plain, forward, general
     )
     inputs = [arguments[k] for k in given] + [cotangents[k] for k in live]
-    return replaced(blank, sought, specialised_p.bind(*inputs, variants=backward))
+    return replaced(blank, sought, backward.bind(*inputs))
 
 
-def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, variants: _Variants) -> Any:
+def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, variants: _Variants, **_: Any) -> Any:
     flags = [axis is not None for axis in axes]
     arrays = [a if k is None else jnp.moveaxis(a, k, 0) for a, k in zip(arrays, axes, strict=True)]
     count = len(arrays[flags.index(True)])
@@ -191,10 +199,10 @@ def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, variants: _Variants)
         variants.reverse and each(variants.reverse),
         displaced=variants.displaced and each(variants.displaced),
     )
-    return specialised_p.bind(*arrays, variants=members), [0] * len(variants.outputs)
+    return members.bind(*arrays), [0] * len(variants.outputs)
 
 
-def _run(*arrays: Array, variants: _Variants) -> list[Array]:
+def _run(*arrays: Array, variants: _Variants, **_: Any) -> list[Array]:
     return list(variants.plain(*arrays))
 
 
@@ -202,7 +210,7 @@ specialised_p = Primitive("specialised")
 specialised_p.multiple_results = True
 specialised_p.def_impl(_run)
 specialised_p.def_effectful_abstract_eval(
-    lambda *_, variants: (list(variants.outputs), variants.origin.effects)
+    lambda *_, variants, origin: (list(variants.outputs), origin.effects)
 )
 mlir.register_lowering(specialised_p, mlir.lower_fun(_run, multiple_results=True))
 ad.primitive_jvps[specialised_p] = _jvp

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxepi.compiling.jit import compiled
 from jaxepi.compiling.program import stamp
+from jaxepi.compiling.variants import specialised_p
 from jaxepi.ensemble.chunk import Outputs
 from jaxepi.ensemble.dimensions import dimensions
 from jaxepi.ensemble.sampling import Draws
@@ -73,6 +74,7 @@ def _has_plain_loop(jaxpr: Any) -> bool:
         equation.primitive.name in ("scan", "while")
         or any(map(_has_plain_loop, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
+        if equation.primitive is not specialised_p
     )
 
 
