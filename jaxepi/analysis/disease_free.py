@@ -84,7 +84,9 @@ class PseudoTransient:
             driving = xp.where(idle | (settled | idle).all(), 0.0, 1.0)
             shift = speed(slopes) / length
             solve = slopes.scale_rows(driving).resolvent(shift)
-            change, solved = solve(driving * rate, 0.0)
+            # A solver need not go far below the rounding of the rates themselves.
+            floor = xp.minimum(0.1 * noise.max(), 1e-6 * abs(driving * rate).max())
+            change, solved = solve(driving * rate, floor)
             predicted = rate + slopes @ change
             change = xp.where(idle, predicted / shift, change)
             bend, _ = solve(driving * (drift(system, y + change) - predicted), noise.sum())

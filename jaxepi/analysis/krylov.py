@@ -34,12 +34,17 @@ class ConjugateResidual:
     """
 
     tolerance: float = EPS**0.83
-    sweeps: int = 24
+    sweeps: int = 24  # for each direction
+    patience: int = 30  # directions, after which orthogonalising them costs more than sweeping
+    late_sweeps: int = 400
+    late_damping: float = 2.0  # so many sweeps would diverge where the diagonal is underestimated
     memory: int = 2**21  # numbers in the directions that are kept, within `kept`
     kept: tuple[int, int] = (30, 300)
-    most_steps: int = 1000
+    most_steps: int = 600
 
-    def _sweep(self, product: Product, diagonal: Vector, b: Vector) -> tuple[Vector, Vector]:
+    def _sweep(
+        self, product: Product, diagonal: Vector, b: Vector, most: Array | int
+    ) -> tuple[Vector, Vector]:
         """A rough solution, and its product with the matrix."""
 
         def sweep(carry: tuple) -> tuple:
@@ -53,7 +58,7 @@ class ConjugateResidual:
 
         def unfinished(carry: tuple) -> Array:
             *_, size, limit, count = carry
-            return (size > self.tolerance * start) & (size <= limit) & (count < self.sweeps)
+            return (size > self.tolerance * start) & (size <= limit) & (count < most)
 
         start, zero = norm(b), jnp.zeros_like(b)
         return lax.while_loop(unfinished, sweep, (zero, zero, start, start, 0))[:2]
@@ -74,7 +79,10 @@ class ConjugateResidual:
                 return pair[0] - overlap * get(directions, k), pair[1] - overlap * get(images, k)
 
             kept = jnp.minimum(count, room)
-            z, image = lax.fori_loop(0, kept, orthogonalise, self._sweep(product, diagonal, lead))
+            most = jnp.where(count < self.patience, self.sweeps, self.late_sweeps)
+            damping = jnp.where(count < self.patience, 1.0, self.late_damping)
+            rough = self._sweep(product, damping * diagonal, lead, most)
+            z, image = lax.fori_loop(0, kept, orthogonalise, rough)
             z, image = z / norm(image), image / norm(image)
             length = image @ residual
             left = residual - length * image
@@ -93,7 +101,7 @@ class ConjugateResidual:
             )
             return x, norm(b - product(x)) <= 100 * (goal + self.tolerance * norm(diagonal * x))
 
-        x, image = self._sweep(product, diagonal, b)
+        x, image = self._sweep(product, diagonal, b, self.sweeps)
         return lax.cond(norm(b - image) <= goal, lambda: (x, jnp.array(True)), iterate)
 
 
