@@ -20,7 +20,7 @@ Matrix = Float[Array, "n n"]
 Mask = Bool[np.ndarray, " n"]
 Term = Callable[[Model, Vector, Scalar, Values | None], Vector]
 
-EPS = float(jnp.finfo(float).eps)
+EPS = float(jnp.finfo(jnp.result_type(float)).eps)  # of the precision in use
 
 
 def check_infected(model: Model) -> None:
