@@ -5,7 +5,7 @@ import numpy as np
 from jaxepi.fitting.objective import Local, Objective
 
 _ITERATIONS = 1000
-_NEGLIGIBLE = 1e-6  # a promised gain in the log-likelihood
+_NEGLIGIBLE = 1e-8  # a promised gain in the log-likelihood
 _LONGEST_STEP = 2.0  # in any one coordinate
 _FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e8
 # A Jacobian costs about as much as one gradient for each so many unknowns.

@@ -1,7 +1,7 @@
 """Restarted GMRES (Saad and Schultz, 1986), for systems that mostly need a few iterations.
 
-An iteration costs only the basis built so far. Those of JAX and lineax work on the whole basis,
-whatever part of it is filled.
+An iteration costs only the basis built so far, where those of JAX and lineax work on all of it.
+As against JAX's, it also says when it has failed, and rescales the residual as the solution shows.
 """
 
 from collections.abc import Callable

@@ -134,8 +134,8 @@ def test_a_dask_worker_killed_in_mid_run_loses_nothing(whole):
     xr.testing.assert_identical(found, whole)
 
 
-def test_a_task_is_traced_once_for_all_chunks():
-    traces = []
+def test_a_task_is_compiled_once_for_all_chunks(compilations):
+    traces, before = [], len(compilations)
 
     def task(model):
         traces.append(None)
@@ -144,7 +144,8 @@ def test_a_task_is_traced_once_for_all_chunks():
     for seed in (0, 1):
         found = jaxepi.run_ensemble(SIR, 50, task, seed=seed, chunk_size=7)
     np.testing.assert_array_equal(found["value"], 2 * found["draws"][:, 0])
-    assert len(traces) == 1
+    assert sum("_chunk" in str(name) for name in compilations[before:]) == 1
+    assert len(traces) == 1 + 2  # each call also looks for a change in what the task reads
 
 
 @pytest.mark.parametrize("name", ["results.nc", "results.zarr"])
