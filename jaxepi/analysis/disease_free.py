@@ -186,7 +186,7 @@ def host_disease_free(system: HostSystem) -> DiseaseFree:
 
 
 @on_host
-def compiled_disease_free(model: Model) -> DiseaseFree:
+def disease_free_of(model: Model) -> DiseaseFree:
     return host_disease_free(HostSystem(model))
 
 

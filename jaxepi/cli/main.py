@@ -50,6 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         argv = sys.argv[1:]
         interrupt.stop_at_once()
         cache.enable()
+        # NumPy's matrices here are small, and its idle threads would spin against XLA's.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # Importing and tracing make many objects and little garbage. Searching them for it, as
         # they come and again on exit, would take a third of a short run.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

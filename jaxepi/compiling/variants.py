@@ -208,6 +208,8 @@ def _run(*arrays: Array, variants: _Variants, **_: Any) -> list[Array]:
 
 specialised_p = Primitive("specialised")
 specialised_p.multiple_results = True
+# Lowering traces its variant anew, so JAX need not first expand what is in `origin`.
+specialised_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 specialised_p.def_impl(_run)
 specialised_p.def_effectful_abstract_eval(
     lambda *_, variants, origin: (list(variants.outputs), origin.effects)

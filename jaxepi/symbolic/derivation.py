@@ -7,10 +7,11 @@ from typing import TypeVar
 import sympy
 from sympy import Basic, Expr, Matrix, Symbol
 
-from jaxepi.analysis.disease_free import compiled_disease_free
+from jaxepi.analysis.disease_free import disease_free_of
+from jaxepi.analysis.system import HostSystem
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model
-from jaxepi.model.expression import Expression
+from jaxepi.model.expression import Expression, Time, walk
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.validate import check_model
 from jaxepi.symbolic import manuscript
@@ -117,7 +118,7 @@ class Derivation:
 
     @cached_property
     def disease_free(self) -> dict[str, Expr] | None:
-        """With controls held and t = 0. A compartment that the equations leave open, as in a
+        """With controls and time held. A compartment that the equations leave open, as in a
         closed population, is its own symbol."""
         if not self.model.infected:
             return None
@@ -204,17 +205,25 @@ class Derivation:
         roots = sympy.solve(slope, u, simplify=False)
         return roots[0] if len(roots) == 1 else None
 
+    @cached_property
+    def held_time(self) -> Expr:
+        """That of the numerical analysis: zero, unless the rates are off then."""
+        timed = any(isinstance(n, Time) for tree in self.model.expressions() for n in walk(tree))
+        if not (timed and self.model.infected):
+            return sympy.S.Zero
+        return number(round(float(HostSystem(self.model).timing.t), 9))
+
     def _clear(self, expression: Expr) -> Expr:
-        """Without infection, with the controls held, at time zero."""
+        """Without infection, with the controls and time held."""
         values = {self.symbols[u]: number(float(value)) for u, value in self.model.held.items()}
         values |= {self.symbols[x]: sympy.S.Zero for x in self.model.infected}
-        return self.expand(expression).xreplace(values | {self.time: sympy.S.Zero})
+        return self.expand(expression).xreplace(values | {self.time: self.held_time})
 
     def _reached(self, states: list[dict[Symbol, Expr]]) -> dict[Symbol, Expr] | None:
         """Of several steady states, the one at which the population settles."""
         if len(states) == 1:
             return states[0]
-        found = dict(zip(self.equations, compiled_disease_free(self.model).x.tolist(), strict=True))
+        found = dict(zip(self.equations, disease_free_of(self.model).x.tolist(), strict=True))
         values = {self.symbols[n]: number(float(v)) for n, v in self.model.parameters.items()}
         values |= {self.symbols[x]: sympy.Float(value) for x, value in found.items()}
         slack = 1e-6 * max(map(abs, found.values()))

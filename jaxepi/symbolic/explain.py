@@ -41,7 +41,7 @@ def _correct(found: Derivation, claim: Claim) -> Expr | None:
 
 def _held(found: Derivation, expression: Expr) -> Expr:
     values = {found.symbols[u]: number(float(value)) for u, value in found.model.held.items()}
-    return found.expand(expression).xreplace(values | {found.time: sympy.S.Zero})
+    return found.expand(expression).xreplace(values | {found.time: found.held_time})
 
 
 def _balance(found: Derivation, name: str) -> Expr | None:

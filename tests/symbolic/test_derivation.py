@@ -110,3 +110,14 @@ def test_factoring_is_skipped_only_where_it_would_not_pay():
         shortest = min(sympy.count_ops(case), sympy.count_ops(sympy.factor(case)))
         assert not _longer_in_factors(case) or sympy.count_ops(case) == shortest
     assert any(map(_longer_in_factors, cases))
+
+
+def test_a_late_start_has_the_closed_form_of_its_numerical_r0(model_from):
+    model = model_from("""
+        infected = ["I"]
+        flows = ["S -> I: step(t - 10) * b * S * I / (S + I)", "I -> S: step(t - 10) * g * I"]
+        initial = { S = 999, I = 1 }
+        parameters = { b = 0.4, g = 0.2 }
+    """)
+    found = jaxepi.derive(model)
+    assert found.symbols["b"] / found.symbols["g"] == found.R0
