@@ -92,11 +92,14 @@ def negative_members(model: Model, outputs: Mapping[str, np.ndarray], flat: bool
     }
     if flat:
         series = state_layout(model).unflatten(outputs.get("states", outputs["final"]))  # type: ignore[arg-type]
-    rows = {name: x.reshape(len(x), -1) for name, x in series.items()}
-    lowest = {name: np.fmin.reduce(x, axis=1) for name, x in rows.items()}
+
+    def extreme(function: np.ufunc) -> dict[str, np.ndarray]:
+        return {name: function.reduce(x, tuple(range(1, x.ndim))) for name, x in series.items()}
+
+    lowest = extreme(np.fmin)
     if not any((x < 0).any() for x in lowest.values()):
         return []
-    size = np.fmax.reduce([np.fmax.reduce(x, axis=1) for x in rows.values()])
+    size = np.fmax.reduce(list(extreme(np.fmax).values()))
     below = {name: x < -1e-6 * np.abs(size) for name, x in lowest.items()}
     return [
         f"{name} is negative in {members.sum():,} of {len(members):,} members and falls to "
