@@ -53,7 +53,7 @@ def first_derivative_only(tree: Tree) -> Tree:
 @jax.custom_jvp
 def _undefined(link: Array) -> Array:
     """Zero, with a derivative that is NaN."""
-    return jnp.zeros_like(link)
+    return jnp.where(False, link, 0.0)  # `vmap` must batch it as it does the derivative
 
 
 _undefined.defjvps(lambda tangent, *_: tangent * jnp.nan)
