@@ -194,3 +194,15 @@ def test_the_optimal_cost_follows_a_date_on_which_the_control_jumps(model_from):
     # The best control is 2 from that day on, for a cost of -4 (1 - day).
     slope = jax.grad(lambda day: jaxepi.optimize(model.replace(day=day)).cost)(0.4)
     assert slope == pytest.approx(4, rel=1e-6)
+
+
+def test_a_gradient_does_not_depend_on_how_its_recomputed_steps_are_rounded(fault):
+    model = fault("noisy_steps")
+    slopes = jax.grad(lambda model: jaxepi.simulate(model).cost)(model).parameters
+    for name in ("coverage", "beta", "campaign_day"):
+        value = float(model.parameters[name])
+        above, below = (
+            jaxepi.simulate(model.replace({name: value * factor}), rtol=1e-12).cost
+            for factor in (1.0001, 0.9999)
+        )
+        assert slopes[name] == pytest.approx(float(above - below) / (2e-4 * value), rel=2e-6)

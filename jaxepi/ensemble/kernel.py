@@ -74,7 +74,7 @@ def _has_plain_loop(jaxpr: Any) -> bool:
         equation.primitive.name in ("scan", "while")
         or any(map(_has_plain_loop, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
-        if equation.primitive is not specialised_p
+        if equation.primitive is not specialised_p or not equation.params["variants"].batcher
     )
 
 

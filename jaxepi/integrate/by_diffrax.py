@@ -1,4 +1,8 @@
-"""The same steps driven by `diffrax.diffeqsolve`, whose loops have reverse derivatives."""
+"""Recorded steps, repeated by `diffrax.diffeqsolve`, whose loops have reverse derivatives.
+
+Those loops take steps again from checkpoints, in code that rounds differently. If lengths were
+chosen anew, a stiff model's would differ, and the pieces of the gradient would not meet.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, cast
@@ -6,11 +10,12 @@ from typing import Any, ClassVar, cast
 import diffrax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
-from jaxepi.integrate.course import SHORTEST_STEP, Course, Run, Watch
+from jaxepi.integrate.course import Course, Record, Run, Watch
+from jaxepi.integrate.linear import get
 from jaxepi.integrate.schedule import Schedule
 from jaxepi.integrate.status import Code, nan_unless
-from jaxepi.integrate.stepper import next_length
 from jaxepi.integrate.steps import Step, Time, Vector, within_step
 
 _CHECKPOINTS = 128
@@ -30,51 +35,54 @@ class _Quartic(diffrax.AbstractLocalInterpolation):
 
 
 class _Solver(diffrax.AbstractSolver):
-    """In place of each component's error it hands `_Controller` the norm of them."""
+    """Its state is the number of the step, and the peaks so far."""
 
     course: Course
+    record: Record
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., _Quartic]] = _Quartic
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Vector, args: Any) -> Watch:
-        return self.course.watch()
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Vector, args: Any) -> tuple[Array, Watch]:
+        return jnp.zeros((), jnp.int32), self.course.watch()._replace(memory=None)  # type: ignore[arg-type]
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Vector, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        y0, trial, watch = self.course.attempt(t0, t1 - t0, y0, solver_state)
-        dense = {"y0": y0, "step": trial.step}
-        return trial.step.y, trial.error, dense, watch, diffrax.RESULTS.successful
+        k, watch = solver_state
+        y0, step, watch = self.course.repeat(t0, t1 - t0, y0, watch, get(self.record, k) < 0)
+        return step.y, None, {"y0": y0, "step": step}, (k + 1, watch), diffrax.RESULTS.successful
 
     def func(self, terms: Any, t0: Any, y0: Vector, args: Any) -> Vector:
         return terms.vf(t0, y0, args)
 
 
 class _Controller(diffrax.AbstractStepSizeController):
-    """Its state is the length proposed for the step."""
+    """Its state is the number of the step. One that ends on a jump moves with it."""
 
     schedule: Schedule
-    first_step: Time
+    record: Record
 
     def wrap(self, direction: Any) -> "_Controller":
         return self
 
-    def _end(self, t: Time, h: Time) -> Time:
-        return self.schedule.fitted(t, h, self.schedule.next_stop(t))[1]
+    def _end(self, t: Time, k: Array) -> Time:
+        proposed = jnp.abs(get(self.record, k)).astype(float)
+        return self.schedule.fitted(t, proposed, self.schedule.next_stop(t))[1]
 
-    def init(self, terms: Any, t0: Any, *_: Any) -> tuple[Time, Time]:  # type: ignore[override]
-        return self._end(t0, self.first_step), self.first_step
+    def init(self, terms: Any, t0: Any, *_: Any) -> tuple[Time, Array]:  # type: ignore[override]
+        first = jnp.zeros((), jnp.int32)
+        return self._end(t0, first), first
 
     def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:  # type: ignore[override]
-        *_, error, _, proposed = rest
-        keep, h = error < 1, next_length(error, t1 - t0, proposed)
-        t, results = jnp.where(keep, t1, t0), diffrax.RESULTS
-        result = results.where(h < SHORTEST_STEP, results.dt_min_reached, results.successful)
-        return keep, t, self._end(t, h), False, h, result
+        k, results = rest[-1], diffrax.RESULTS
+        result = results.where(get(self.record, k) == 0, results.dt_min_reached, results.successful)
+        return True, t1, self._end(t1, k + 1), False, k + 1, result
 
 
-def by_diffrax(course: Course, adjoint: diffrax.AbstractAdjoint | None, *, general: bool) -> Run:
+def by_diffrax(
+    course: Course, record: Record, adjoint: diffrax.AbstractAdjoint | None, *, general: bool
+) -> Run:
     """`general` asks for a loop that has derivatives of every kind, though slowly."""
     if general:
         adjoint = diffrax.DirectAdjoint()
@@ -85,7 +93,7 @@ def by_diffrax(course: Course, adjoint: diffrax.AbstractAdjoint | None, *, gener
     times = jnp.where((lax.stop_gradient(jnp.diff(times, prepend=0.0)) >= 0).all(), times, end)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: course.field_around(jnp.asarray(t))(jnp.asarray(t), y)),
-        _Solver(course),
+        _Solver(course, record),
         t0=0.0,
         t1=end,
         dt0=None,
@@ -93,7 +101,7 @@ def by_diffrax(course: Course, adjoint: diffrax.AbstractAdjoint | None, *, gener
         saveat=diffrax.SaveAt(
             subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)], solver_state=True
         ),
-        stepsize_controller=_Controller(course.schedule, course.first_step),
+        stepsize_controller=_Controller(course.schedule, record),
         adjoint=adjoint,
         max_steps=course.max_steps,
         throw=False,
@@ -101,6 +109,6 @@ def by_diffrax(course: Course, adjoint: diffrax.AbstractAdjoint | None, *, gener
     assert solution.ts is not None and solution.ys is not None
     finished = solution.result == diffrax.RESULTS.successful
     code = jnp.where(finished, Code.OK, Code.NOT_FINITE).astype(jnp.int32)
-    _, *peaks = cast(Watch, solution.solver_state)
+    _, *peaks = cast(Any, solution.solver_state)[1]
     final, peak, peak_time = (nan_unless(finished, x) for x in (solution.ys[1][0], *peaks))
     return Run(solution.ys[0], solution.ts[1][0], final, peak, peak_time, code, jnp.array(False))

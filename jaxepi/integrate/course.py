@@ -7,7 +7,7 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Float32, Int
 
 from jaxepi.integrate.schedule import Schedule
 from jaxepi.integrate.stepper import Flag, Memory, Stepper, Trial
@@ -15,6 +15,8 @@ from jaxepi.integrate.steps import Field, Step, Time, Vector
 
 FIRST_STEP, LONGEST_STEP = 1e-4, 1 / 32  # as shares of the whole span
 SHORTEST_STEP = 1e-30
+# The length proposed for each step that was kept: negative if it was stiff, and zero past the last.
+Record = Float32[Array, " steps"]
 
 
 class Run(NamedTuple):
@@ -58,11 +60,23 @@ class Course(eqx.Module):
         self, t: Time, h: Time, y: Vector, watch: Watch, unroll: bool = False
     ) -> tuple[Vector, Trial, Watch]:
         """The state that the step starts from, the step, and the watch if it is kept."""
-        if self.restarted is not None:
-            y = jnp.where(self.restarted & (self.times == t).any(), 0.0, y)
+        y = self._start(t, y)
         field, room = self.field_around(t), self.schedule.longest
         trial = self.stepper.attempt(field, t, h, y, watch.memory, room, unroll)
         return y, trial, Watch(trial.memory, *_peaks(watch, t, h, y, trial.step))
+
+    def repeat(
+        self, t: Time, h: Time, y: Vector, watch: Watch, stiff: Flag
+    ) -> tuple[Vector, Step, Watch]:
+        """The same for a step that is known to be good."""
+        y = self._start(t, y)
+        step = self.stepper.step(self.field_around(t), t, h, y, stiff)
+        return y, step, Watch(watch.memory, *_peaks(watch, t, h, y, step))
+
+    def _start(self, t: Time, y: Vector) -> Vector:
+        if self.restarted is None:
+            return y
+        return jnp.where(self.restarted & (self.times == t).any(), 0.0, y)
 
 
 def _peaks(watch: Watch, t: Time, h: Time, y0: Vector, step: Step) -> tuple[Vector, Vector]:

@@ -12,13 +12,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxepi.batching.vmap import blockwise, lanes_for
 from jaxepi.compiling.flow import staging, tracing
 from jaxepi.integrate.course import LONGEST_STEP, Course, Run
-from jaxepi.integrate.march import march
+from jaxepi.integrate.march import march, recorded_steps
 from jaxepi.integrate.policy import Controls, Policy, controls_around
 from jaxepi.integrate.schedule import declared_jumps, dissect, schedule, warn_of_unknown_switches
 from jaxepi.integrate.status import Code, nan_unless
 from jaxepi.integrate.stepper import Stepper
 from jaxepi.integrate.steps import Field, Time, Vector
-from jaxepi.model.base import Model, evaluate_all, rates, state_layout, with_fields
+from jaxepi.model.base import Model, detached, evaluate_all, rates, state_layout, with_fields
 from jaxepi.model.layout import Layout, Values
 
 if TYPE_CHECKING:
@@ -53,7 +53,8 @@ def integrate(job: Integration, adjoint: "diffrax.AbstractAdjoint | None" = None
     def by_diffrax(job: Integration, general: bool) -> Run:
         from jaxepi.integrate.by_diffrax import by_diffrax  # slow to import
 
-        return by_diffrax(_course(job, differentiated=True), adjoint, general=general)
+        record = recorded_steps(_course(detached(job), differentiated=True))
+        return by_diffrax(_course(job, differentiated=True), record, adjoint, general=general)
 
     run = blockwise(
         lambda job: march(_course(job)),

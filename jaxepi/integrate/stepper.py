@@ -114,8 +114,7 @@ class Stepper(eqx.Module):
         field = jax.jit(field, inline=True)  # traced once, however often the methods call it
         rate, probe = self._fastest_rate(field, inside(t, h, 0.0), y, memory)
         stiff = self._implicit_pays(h * rate, room * rate, self.span * rate)
-        like = Step(y, y, jnp.zeros((3, len(y))))
-        step = self.by_stiffness(stiff, lambda method: method(field, t, h, y, unroll), like)
+        step = self.step(field, t, h, y, stiff, unroll)
 
         before, after, estimate, h = lax.stop_gradient((jnp.abs(y), jnp.abs(step.y), step.error, h))
         size = jnp.maximum(before, after)
@@ -129,6 +128,12 @@ class Stepper(eqx.Module):
         established = memory.established | (self.infected & (after < before) & (before > floor))
         memory = Memory(probe, rate, memory.steps + 1, established)
         return Trial(step, jnp.maximum(error, unstable), stiff, memory)
+
+    def step(
+        self, field: Field, t: Time, h: Time, y: Vector, stiff: Flag, unroll: bool = False
+    ) -> Step:
+        field, like = jax.jit(field, inline=True), Step(y, y, jnp.zeros((3, len(y))))
+        return self.by_stiffness(stiff, lambda method: method(field, t, h, y, unroll), like)
 
     def by_stiffness(
         self, stiff: Flag, attempt: Callable[[Method], Result], like: Result
