@@ -129,11 +129,10 @@ class Kernel(Generic[Arguments, Result]):
 
 
 class Pinned:
-    """An argument that many calls will take, flattened and put on the device once."""
+    """An argument that many calls will take, flattened once."""
 
     def __init__(self, tree: Any) -> None:
-        arrays, self.static, self.coded = _flattened(tree, whole_models=False)
-        self.arrays = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in arrays]
+        self.arrays, self.static, self.coded = _flattened(tree, whole_models=False)
 
 
 def pinned(tree: Tree) -> Tree:

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -64,8 +64,8 @@ def simulate(
         raise ModelError(f"`rtol` must lie between 0 and 1, not {rtol}.")
     times = output_times(model, until, times)
     controls = checked_controls(model, controls)
-    longest = as_float(longest_step(max_step, times, max_steps))
-    job = Integration(model, controls, running_cost, times, as_float(rtol), max_steps, longest)
+    longest = _argument(longest_step(max_step, times, max_steps))
+    job = Integration(model, controls, running_cost, times, _argument(rtol), max_steps, longest)
 
     def attempt(implicit: bool) -> tuple[tuple[Trajectory, Run], Array]:
         path, run = run_simulation(job._replace(implicit=implicit), adjoint)
@@ -78,6 +78,11 @@ def simulate(
     if throw and not path.status:
         raise SolveError(explain_failure(model, run, controls_at(model, controls, run.end)), path)
     return path
+
+
+def _argument(value: Any) -> Array:
+    """A kernel takes a NumPy array in a tenth of the time that `as_float` needs to move one."""
+    return as_float(value) if is_traced(value) else cast(Array, np.array(value, float))
 
 
 def longest_step(max_step: float | None, times: ArrayLike, max_steps: int) -> float:
@@ -98,10 +103,10 @@ def longest_step(max_step: float | None, times: ArrayLike, max_steps: int) -> fl
 def output_times(model: Model, until: float | None, times: ArrayLike | None) -> Array:
     if times is None:
         end = end_time(model, until, "until")
-        return as_float((jnp if is_traced(end) else np).linspace(0.0, end, _POINTS))
+        return _argument((jnp if is_traced(end) else np).linspace(0.0, end, _POINTS))
     if until is not None:
         raise ModelError("Give `until` or `times`, not both.")
-    times = as_float(times)
+    times = _argument(times)
     if times.ndim != 1 or len(times) == 0:
         raise ModelError("`times` must be a list of one or more times.")
     if not is_traced(times):
