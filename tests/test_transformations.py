@@ -196,6 +196,7 @@ def test_the_optimal_cost_follows_a_date_on_which_the_control_jumps(model_from):
     assert slope == pytest.approx(4, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_gradient_does_not_depend_on_how_its_recomputed_steps_are_rounded(fault):
     model = fault("noisy_steps")
     slopes = jax.grad(lambda model: jaxepi.simulate(model).cost)(model).parameters

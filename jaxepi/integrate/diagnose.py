@@ -100,7 +100,8 @@ def negative_members(model: Model, outputs: Mapping[str, np.ndarray], flat: bool
     if not any((x < 0).any() for x in lowest.values()):
         return []
     size = np.fmax.reduce(list(extreme(np.fmax).values()))
-    below = {name: x < -1e-6 * np.abs(size) for name, x in lowest.items()}
+    sound = outputs["status"] == 0  # the others are reported as failed
+    below = {name: sound & (x < -1e-6 * np.abs(size)) for name, x in lowest.items()}
     return [
         f"{name} is negative in {members.sum():,} of {len(members):,} members and falls to "
         f"{lowest[name][members].min():.3g}: {_REMEDY.format(name)}"

@@ -50,6 +50,15 @@ class Integration(NamedTuple):
 def integrate(job: Integration, adjoint: "diffrax.AbstractAdjoint | None" = None) -> Run:
     """It has every derivative, and `vmap` runs it with members side by side."""
 
+    def forward(job: Integration) -> Run:
+        # Its steps are its own, so it could fail where the plain run does not.
+        run = march(_course(job, differentiated=True))
+        ends = {name: getattr(run, name) for name in ("final", "peak", "peak_time")}
+        saved = nan_unless(jnp.isfinite(run.saved), run.saved)
+        return run._replace(
+            saved=saved, **{k: nan_unless(run.code == Code.OK, v) for k, v in ends.items()}
+        )
+
     def by_diffrax(job: Integration, general: bool) -> Run:
         from jaxepi.integrate.by_diffrax import by_diffrax  # slow to import
 
@@ -61,7 +70,7 @@ def integrate(job: Integration, adjoint: "diffrax.AbstractAdjoint | None" = None
         job,
         lanes_for(state_layout(job.model).size),
         lambda job: march(_course(job), unroll=True),
-        forward=lambda job: march(_course(job, differentiated=True)),
+        forward=forward,
         reverse=functools.partial(by_diffrax, general=False),
         general=functools.partial(by_diffrax, general=True),
     )

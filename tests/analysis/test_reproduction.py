@@ -63,6 +63,7 @@ def test_ross_macdonald(model_from):
     assert jaxepi.elasticities(model)["mu"] == pytest.approx(-0.5, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_logistic_births_two_strains_a_reservoir_and_a_count_of_the_dead(model_from):
     model = model_from("""
         infected = ["I", "J", "W"]

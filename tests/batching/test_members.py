@@ -10,6 +10,7 @@ import jaxepi
 from jaxepi.analysis.spectral import perron_root
 
 
+@pytest.mark.slow
 def test_members_that_turn_stiff_at_different_times_match_scipy():
     model, times = jaxepi.load("seirw"), np.linspace(0, 100, 21)
     rates = np.geomspace(1e-6, 3, 37)

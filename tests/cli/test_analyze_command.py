@@ -60,6 +60,7 @@ def test_a_missing_extra_is_named(cli, monkeypatch):
     assert answer.code == 2 and "jaxepi[wavelet]" in answer.err
 
 
+@pytest.mark.slow
 def test_a_backward_bifurcation_with_every_file(cli):
     answer = cli(
         "analyze vaccine.toml --bifurcation beta --vary beta=0.9:1.8 --wavelet I --out o --json"

@@ -26,6 +26,7 @@ def test_a_difference_is_reported_with_exit_code_zero(cli):
     assert "adjoint of x (7)" in cli("audit m.toml").out
 
 
+@pytest.mark.slow
 def test_the_cost_of_a_wrong_adjoint(cli):
     Path("m.toml").write_text(MODEL)
     cost = cli("audit m.toml --cost --json").json["cost"]["all"]

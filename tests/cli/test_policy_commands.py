@@ -44,6 +44,7 @@ def test_an_infeasible_cap_is_named_and_has_no_price(cli):
     assert cap["shadow_price"] is None
 
 
+@pytest.mark.slow
 def test_a_held_robust_policy_beats_the_nominal_one(cli):
     flags = "--strategy both --hold 14 --robust cvar --members 20 --compare --out o --json"
     answer = cli(f"optimize town.toml {flags}")

@@ -1,9 +1,11 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 from aim import AIM
 
 
+@pytest.mark.slow
 def test_a_held_robust_policy_is_given_and_saved_by_group(cli):
     """The best control of each group is half its mean target."""
     Path("aim.toml").write_text(AIM)

@@ -99,6 +99,7 @@ def test_constraints_hold_and_their_prices_match_finite_differences(
     )
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_constrained_optimum(campaign):
     model = campaign.replace(beds=0.05)
     slopes = jax.grad(lambda model: jaxepi.optimize(model).cost)(model).parameters

@@ -30,6 +30,7 @@ def test_sir_costates_and_control_law_match_the_hand_derivation():
         assert update(model, 0.0, x, costates)["u"] == pytest.approx(law, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_controls_of_a_stiff_model_matches_finite_differences():
     model = jaxepi.load("svidr")
     problem = prepare(model)[0].problem()

@@ -38,12 +38,14 @@ def test_the_optimum_of_160_states_is_that_of_a_script(tmp_path):
         jaxepi.optimize(model, progress=interrupt)
 
 
+@pytest.mark.slow
 def test_diminishing_returns_in_many_controls(model_from):
     exact = np.minimum(WEIGHTS**2 / 4, 5)
     best = jaxepi.optimize(model_from(groups("sqrt(u)", "u")))
     assert best.cost == pytest.approx((exact - WEIGHTS * np.sqrt(exact)).sum(), rel=5e-5)
 
 
+@pytest.mark.slow
 def test_a_budget_over_many_held_controls_has_its_price(model_from):
     model = model_from(groups(constraint='constraints.budget = { total = "sum(u) <= 30" }'))
     price = brentq(lambda p: np.clip((WEIGHTS - p) / 2, 0, 5).sum() - 30, 0, 100)

@@ -17,8 +17,8 @@ ALLOWED = {"auto": 1e-4, "sweep": 1e-3, "gradient": 1e-3}
         ("seqiahr", "auto"),
         ("carriers", "auto"),
         ("tuberculosis", "auto"),
-        ("seirw", "sweep"),
-        ("svidr", "gradient"),
+        pytest.param("seirw", "sweep", marks=pytest.mark.slow),
+        pytest.param("svidr", "gradient", marks=pytest.mark.slow),
     ],
 )
 def test_published_models_reach_the_reference(name, method, model_named, reference):

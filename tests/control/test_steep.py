@@ -19,7 +19,9 @@ objective = {{ horizon = 120, running = "I + 250 * {price}" }}
 """
 
 
-@pytest.mark.parametrize("method", ["auto", "sweep", "gradient"])
+@pytest.mark.parametrize(
+    "method", ["auto", "sweep", pytest.param("gradient", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("q", [0.5, 0.7, 0.25])
 def test_a_power_of_the_control_costs_what_the_smooth_problem_in_that_power_does(
     method, q, model_from

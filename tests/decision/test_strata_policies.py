@@ -15,6 +15,7 @@ def test_each_group_holds_its_own_control(model_from):
 
 
 @pytest.mark.parametrize("hold", [None, 0.5])
+@pytest.mark.slow
 def test_a_robust_policy_aims_at_each_group_s_mean(model_from, hold):
     targets = np.array([[1.0, 8], [2, 6], [3, 7], [6, 3]])
     found = jaxepi.optimize_robust(

@@ -64,6 +64,7 @@ def as_on_a_gpu(monkeypatch):
     return with_fields(SIR, {"structure": dataclasses.replace(SIR.structure, name="on a GPU")})
 
 
+@pytest.mark.slow
 def test_the_path_of_a_gpu_gives_the_same_results(as_on_a_gpu, monkeypatch):
     task, draws = jaxepi.Summaries(optimize="all", points=3), {"beta": np.array([0.15, 0.3, 0.6])}
     found = jaxepi.run_ensemble(as_on_a_gpu, draws, task, chunk_size=3)
@@ -115,6 +116,7 @@ def test_a_run_killed_on_three_devices_resumes_on_one(whole, tmp_path):
             jaxepi.run_ensemble(model, 203, task, seed=seed, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_dask_worker_killed_in_mid_run_loses_nothing(whole):
     # The workers' own setting is single precision.
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}

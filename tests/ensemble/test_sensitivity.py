@@ -6,6 +6,7 @@ from scipy import stats
 import jaxepi
 
 
+@pytest.mark.slow
 def test_prcc_of_carriers_matches_the_reference(reference):
     results = jaxepi.run_ensemble(jaxepi.load("carriers"), 20_000, jaxepi.reproduction_number)
     assert results.attrs["failed"] == 0

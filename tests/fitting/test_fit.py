@@ -57,6 +57,7 @@ def test_the_fitted_file_keeps_awkward_text(school, tmp_path):
     assert fitted.name == 'a\x7f"b_fitted'
 
 
+@pytest.mark.slow
 def test_values_by_group_are_recovered_and_written(model_named, tmp_path):
     model = model_named("age_structured", seed=1e-3)
     path = jaxepi.simulate(

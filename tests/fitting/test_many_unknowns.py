@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import optimize, stats
 
 import jaxepi
@@ -8,6 +9,7 @@ from jaxepi.fitting import objective
 GROUPS, TIMES = 30, np.arange(1.0, 9.0)
 
 
+@pytest.mark.slow
 def test_many_unknowns_need_few_jacobians(model_from, monkeypatch):
     """Each group decays at its own rate, so its fit is one of a single number."""
     names = [f"g{i}" for i in range(GROUPS)]

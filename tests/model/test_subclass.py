@@ -47,6 +47,7 @@ def test_a_subclass_agrees_with_the_file_and_new_values_do_not_recompile():
     assert len(SIR.traces) == traced
 
 
+@pytest.mark.slow
 def test_a_neural_term_has_a_gradient():
     network = eqx.nn.MLP("scalar", "scalar", 4, 1, jnp.tanh, key=jax.random.key(0))
     model = Neural(0.3, initial=START, network=network)
