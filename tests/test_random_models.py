@@ -9,7 +9,13 @@ from random_models.checks import Trial
     [
         ("run", 4, 12, {"starts at zero", "bell import", "step"}),
         ("r0", 10, 12, {"stiff latent", "leaky vaccine", "births"}),
-        ("gradient", 1, 3, {"stiff exchange", "seasonal", "step", "births"}),
+        pytest.param(
+            "gradient",
+            1,
+            3,
+            {"stiff exchange", "seasonal", "step", "births"},
+            marks=pytest.mark.slow,
+        ),
         ("optimum", 0, 3, {"gathering", "campaign", "linear", "cross term"}),
     ],
 )
