@@ -37,4 +37,5 @@ def test_r0_under_a_pair(outer, inner, model_from):
         return TRANSFORMATIONS[outer](TRANSFORMATIONS[inner](function))(np.array([3.0, 0.4]))
 
     found = transformed(lambda p: jaxepi.reproduction_number(model.replace(b=p[0], k=p[1])))
-    np.testing.assert_allclose(found, transformed(lambda p: 2 * p[0] ** 0.5 / (1 + p[1])), 1e-8)
+    exact = transformed(lambda p: 2 * p[0] ** 0.5 / (1 + p[1]))
+    np.testing.assert_allclose(found, exact, 1e-8, atol=1e-14)  # some entries are truly zero
