@@ -114,7 +114,7 @@ def test_a_large_model_gets_totals_and_a_list_of_what_is_left_out(cli):
     assert (
         "600 states: the matrices F and V, the search for endemic equilibria, the theorem" in text
     )
-    found = cli("analyze towns.toml --until 1 --out o --json").json
+    found = cli("analyze towns.toml --until 0.1 --out o --json").json
     assert found["elasticities"]["beta[t399]"] == pytest.approx(1)
     assert found["effective"]["R"][0] == pytest.approx(2.25)
     assert found["endemic"] is None and found["next_generation"]["F"] is None
