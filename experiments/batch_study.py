@@ -10,7 +10,7 @@ import numpy as np
 from paper_tools import ROOT, Results
 
 import jaxepi
-from jaxepi.report.tables import Table
+from jaxepi.display.table import Table
 
 STRATEGY = "A"
 AGREEMENT = 1e-4

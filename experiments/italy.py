@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 import jaxepi
-from jaxepi.report.fit_plots import plot_fit
-from jaxepi.report.style import COLOURS, panels, render, styled
-from jaxepi.report.tables import Table
+from jaxepi.display.table import Table
+from jaxepi.drawing.predictions import plot_fit
+from jaxepi.drawing.style import COLOURS, panels, render, styled
 
 ROOT = Path(__file__).parents[1]
 COLUMN = "nuovi_positivi"
@@ -36,7 +36,7 @@ def main(path, out):
     print(table.text(), f"Dispersion: {fit.noise[COLUMN]:.3g}", *fit.warnings, sep="\n")
     files = {
         "estimates.csv": table.csv(),
-        **render("cases", plot_fit(fit, data.attrs["day_zero"])),
+        **render("cases", plot_fit(fit.predictions, fit.level, data.attrs["day_zero"])),
         **render("reproduction", plot_reproduction(fit, gamma, data.attrs["day_zero"])),
     }
     out.mkdir(parents=True, exist_ok=True)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import approx_fprime
 
-from jaxepi.model.expression import Apply, Name, Number, Time
+from jaxepi.expressions.tree import Apply, Name, Number, Time
 
 
 def _piecewise(t, value, *changes):

@@ -15,11 +15,11 @@ from paper_tools import (
 )
 
 import jaxepi
-from jaxepi.report.curves import uncontrolled_run
-from jaxepi.report.plots import plot_states
-from jaxepi.report.style import add_legend, line_styles, panels, styled
-from jaxepi.report.tables import Table
-from jaxepi.report.wavelet import spectrum
+from jaxepi.display.table import Table
+from jaxepi.drawing.states import plot_states
+from jaxepi.drawing.style import add_legend, line_styles, panels, styled
+from jaxepi.studies.curves import uncontrolled_run
+from jaxepi.studies.wavelet import spectrum
 
 PAPER = "carriers"
 SECTIONS = {"first week of year 2": 365 + 3.5, "year 4.5": 4.5 * 365}

@@ -3,7 +3,7 @@
 from paper_tools import Results, output_folder
 
 import jaxepi
-from jaxepi.report.tables import Table
+from jaxepi.display.table import Table
 
 MEMBERS = 1000  # as in section 4.2
 MANY = 20_000

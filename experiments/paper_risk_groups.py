@@ -4,12 +4,12 @@ import numpy as np
 from paper_tools import UNCONTROLLED, Results, output_folder, scenario, solve_strategies
 
 import jaxepi
-from jaxepi.report.analysis_tables import theorems
-from jaxepi.report.curves import uncontrolled_run
-from jaxepi.report.plots import plot_states
-from jaxepi.report.style import add_legend, line_styles, panels, styled
-from jaxepi.report.tables import Table
-from jaxepi.symbolic.audit_tables import cost_table
+from jaxepi.display.table import Table
+from jaxepi.drawing.states import plot_states
+from jaxepi.drawing.style import add_legend, line_styles, panels, styled
+from jaxepi.studies.curves import uncontrolled_run
+from jaxepi.symbolic.verdicts import cost_table
+from jaxepi.tables.analysis import theorems
 
 NAME = "risk_groups"
 LEVELS = (0, 0.1, 0.3, 0.5, 0.7)
@@ -25,7 +25,7 @@ def main(out=None):
     cases(results, model)
     results.audit(model)
     generous = jaxepi.audit(scenario(NAME, "sum_in_27c"), cost=True)
-    results.table("audit_cost_sum_in_27c", cost_table(generous))
+    results.table("audit_cost_sum_in_27c", cost_table(generous.costs))
 
 
 def isolation_levels(results, model):

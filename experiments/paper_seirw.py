@@ -13,9 +13,9 @@ from paper_tools import (
 )
 
 import jaxepi
-from jaxepi.report.analysis_tables import theorems
-from jaxepi.report.plots import plot_controls
-from jaxepi.report.tables import Table
+from jaxepi.display.table import Table
+from jaxepi.drawing.controls import plot_controls
+from jaxepi.tables.analysis import theorems
 
 NAME = "seirw"
 FIGURES = {"protect_treat": 2, "protect_spray": 3, "treat_spray": 4, "all": 5}

@@ -12,7 +12,7 @@ from paper_tools import (
 )
 
 import jaxepi
-from jaxepi.report.tables import Table
+from jaxepi.display.table import Table
 
 PAPER = "seqiahr"
 SHOWN = ("E", "I", "A")

@@ -4,9 +4,10 @@ import numpy as np
 from paper_tools import Results, only, output_folder, scenario, solve_strategies, with_values
 
 import jaxepi
-from jaxepi.report.analysis_tables import theorems
-from jaxepi.report.plots import plot_controls, plot_states
-from jaxepi.report.tables import Table
+from jaxepi.display.table import Table
+from jaxepi.drawing.controls import plot_controls
+from jaxepi.drawing.states import plot_states
+from jaxepi.tables.analysis import theorems
 
 NAME = "svidr"
 PRINTED_R0 = {"figure_2": 0.0132, "figure_3": 1.1232, "figure_9": None, "below_threshold": None}

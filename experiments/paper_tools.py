@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 import jaxepi
-from jaxepi.report.curves import controlled_run, uncontrolled_run
-from jaxepi.report.scales import choose_scale
-from jaxepi.report.series import at_knots
-from jaxepi.report.style import add_legend, image, line_styles, panels, styled
-from jaxepi.report.tables import Table
-from jaxepi.symbolic.audit_tables import claims_table, cost_table
+from jaxepi.display.series import at_knots
+from jaxepi.display.table import Table
+from jaxepi.drawing.scales import choose_scale
+from jaxepi.drawing.style import add_legend, image, line_styles, panels, styled
+from jaxepi.studies.curves import controlled_run, uncontrolled_run
+from jaxepi.symbolic.verdicts import claims_table, cost_table
 
 ROOT = Path(__file__).parent.parent
 UNCONTROLLED = "uncontrolled"
@@ -61,8 +61,8 @@ class Results:
     def audit(self, model):
         """Save the verdict on each of the model's claims, and what its printed adjoints cost."""
         report = jaxepi.audit(model, cost=True)
-        self.table("audit", claims_table(report))
-        self.table("audit_cost", cost_table(report))
+        self.table("audit", claims_table(report.findings))
+        self.table("audit_cost", cost_table(report.costs))
         (self.folder / "audit.txt").write_text(report.text() + "\n", encoding="utf-8")
 
 

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
 import jaxepi
+from jaxepi.display.table import Table
 from jaxepi.integrate.policy import Policy
-from jaxepi.report.tables import Table
 
 ROOT = Path(__file__).parents[1]
 

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxepi import _runtime
+from jaxepi.versions import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxepi.analysis.bifurcation import Bifurcation as Bifurcation
@@ -53,21 +54,19 @@ if TYPE_CHECKING:
     from jaxepi.integrate.trajectory import Trajectory as Trajectory
     from jaxepi.model.base import Model as Model
     from jaxepi.model.constraint import Constraint as Constraint
-    from jaxepi.model.file_model import load as load
     from jaxepi.model.spec import Control as Control
     from jaxepi.model.spec import Strategy as Strategy
+    from jaxepi.modelfile.load import load as load
     from jaxepi.symbolic.audit import audit as audit
     from jaxepi.symbolic.derivation import Derivation as Derivation
     from jaxepi.symbolic.derivation import derive as derive
     from jaxepi.symbolic.result import Audit as Audit
 
-__version__ = "0.1.0"
-
 # Names load on first use, so that the command line can answer without importing JAX.
 _EXPORTS = {
     "errors": ["ModelError", "SolveError"],
     "model.base": ["Model"],
-    "model.file_model": ["load"],
+    "modelfile.load": ["load"],
     "model.spec": ["Control", "Strategy"],
     "integrate.policy": ["Policy"],
     "integrate.simulate": ["simulate"],

@@ -6,7 +6,11 @@ class ModelError(ValueError):
 
 
 class SolveError(RuntimeError):
-    """A computation that failed or did not converge; `result` holds what it had reached."""
+    """A computation that failed or did not converge.
+
+    Attributes:
+        result: what it had reached, or None.
+    """
 
     def __init__(self, message: str, result: object = None) -> None:
         super().__init__(message)

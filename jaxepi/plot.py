@@ -8,19 +8,18 @@ from numpy.typing import ArrayLike
 
 from jaxepi.analysis import reproduction
 from jaxepi.analysis.bifurcation import Bifurcation
+from jaxepi.drawing.states import plot_states
 from jaxepi.errors import ModelError
+from jaxepi.figures.analysis import plot_effective, plot_elasticities, plot_sweep, plot_wavelet
+from jaxepi.figures.bifurcation import plot_bifurcation
+from jaxepi.figures.flows import plot_flows
+from jaxepi.figures.policies import plot_plane, plot_robust, plot_trade_off
 from jaxepi.integrate.trajectory import Trajectory
 from jaxepi.model.base import Model
 from jaxepi.model.validate import check_model
-from jaxepi.report.analysis_plots import plot_effective, plot_elasticities, plot_sweep, plot_wavelet
-from jaxepi.report.bifurcation_diagram import plot_bifurcation
-from jaxepi.report.flow_diagram import plot_flows
-from jaxepi.report.flow_graph import flow_graph
-from jaxepi.report.plots import plot_states
-from jaxepi.report.policy_plots import plot_plane, plot_robust, plot_trade_off
-from jaxepi.report.style import MAX_PANELS
-from jaxepi.report.sweeps import family, sweep
-from jaxepi.report.wavelet import spectrum
+from jaxepi.studies.flows import flow_graph
+from jaxepi.studies.sweeps import family, sweep
+from jaxepi.studies.wavelet import spectrum
 
 # xarray and SciPy are slow to import, so the figures of ensembles load them on first use.
 if TYPE_CHECKING:
@@ -109,16 +108,16 @@ def robust(result: "RobustOptimum") -> Figure:
 
 def fan(results: "xr.Dataset", compartments: Sequence[str] | None = None) -> Figure:
     """The median and central bands of each compartment, over an ensemble's members."""
-    from jaxepi.report.ensemble_plots import plot_fan
-    from jaxepi.report.members import series
+    from jaxepi.figures.ensemble import plot_fan
+    from jaxepi.studies.members import series
 
     return plot_fan(results, series(results, "states", compartments))
 
 
 def control_spread(results: "xr.Dataset", controls: Sequence[str] | None = None) -> Figure:
     """The median and central bands of an ensemble's optimal controls, and a few single members."""
-    from jaxepi.report.ensemble_plots import plot_fan
-    from jaxepi.report.members import series
+    from jaxepi.figures.ensemble import plot_fan
+    from jaxepi.studies.members import series
 
     return plot_fan(results, series(results, "controls", controls), examples=True)
 
@@ -131,25 +130,20 @@ def scatter(
     partial: bool = False,
 ) -> Figure:
     """An output against each draw; `partial` shows the rank residuals that PRCC correlates."""
-    from jaxepi.report.ensemble_plots import plot_scatter
+    from jaxepi.figures.ensemble import plot_scatter
 
     return plot_scatter(results, output, parameters, partial)
 
 
 def tornado(indices: "xr.Dataset", output: str = "") -> Figure:
     """Bars for the result of `jaxepi.prcc` or `jaxepi.sobol_indices`. `output` is their title."""
-    from jaxepi.report.sensitivity_plots import plot_tornado
+    from jaxepi.figures.sensitivity import plot_tornado
 
     return plot_tornado(indices, output)
 
 
 def prcc_over_time(results: "xr.Dataset", compartments: Sequence[str] | None = None) -> Figure:
     """The PRCC of each drawn value with each compartment, at each time."""
-    from jaxepi.ensemble.sensitivity import prcc
-    from jaxepi.report.members import independent, series, totals
-    from jaxepi.report.sensitivity_plots import plot_prcc_over_time
+    from jaxepi.figures.sensitivity import plot_course_of_prcc
 
-    sample = independent(results)
-    states = series(sample, "states", compartments)
-    many = states.sizes["compartment"] > MAX_PANELS
-    return plot_prcc_over_time(prcc(sample, totals(states) if many else states))
+    return plot_course_of_prcc(results, compartments)

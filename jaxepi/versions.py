@@ -1,10 +1,9 @@
 """The versions that a result was made with."""
 
 import functools
-import platform
 from collections.abc import Iterable
 
-from jaxepi import __version__
+__version__ = "0.2.0"
 
 _LIBRARIES = (
     "jax",
@@ -20,6 +19,8 @@ _LIBRARIES = (
 
 
 def versions(libraries: Iterable[str] = _LIBRARIES) -> dict[str, str]:
+    import platform  # like the rest, not needed to start
+
     own = {"jaxepi": __version__, "python": platform.python_version()}
     return own | {name: _version(name) for name in libraries}
 

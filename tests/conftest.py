@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -9,6 +10,9 @@ import jaxepi
 
 ROOT = Path(__file__).parent.parent
 
+# Tracing makes many objects and little garbage, and searching them takes a good part of the tests.
+gc.set_threshold(200_000)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
@@ -17,6 +21,7 @@ def private_cache(tmp_path_factory):
     if "PYTEST_XDIST_WORKER" in os.environ and not jax.config.jax_compilation_cache_dir:
         shared = tmp_path_factory.getbasetemp().parent / "compiled"
         jax.config.update("jax_compilation_cache_dir", str(shared))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture(scope="session")
@@ -65,3 +70,11 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(note)
     return names
+
+
+@pytest.fixture(scope="session")
+def arranged():
+    """Turns a SymPy expression into a formula to print."""
+    from jaxepi.symbolic.arrangement import Arrangement
+
+    return Arrangement(jaxepi.derive(jaxepi.load("sir")))

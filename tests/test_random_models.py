@@ -19,6 +19,7 @@ from random_models.checks import Trial
         ("optimum", 0, 3, {"gathering", "campaign", "linear", "cross term"}),
     ],
 )
+@pytest.mark.slow
 def test_jaxepi_agrees_with_scipy_and_casadi(check, index, cases, features):
     trial = Trial(0, index, cases)
     assert features <= set(trial.structure.features)

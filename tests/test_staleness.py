@@ -69,6 +69,7 @@ def test_so_does_its_analysis(monkeypatch):
         assert jaxepi.reproduction_number(model) == pytest.approx(factor)
 
 
+@pytest.mark.slow
 def test_a_control_function_follows_its_closure_and_can_be_differentiated_through_it():
     model = jaxepi.load("sir")
 
@@ -87,6 +88,7 @@ def test_a_control_function_follows_its_closure_and_can_be_differentiated_throug
     )
 
 
+@pytest.mark.slow
 def test_a_subclass_that_closes_over_a_traced_value():
     def final(rate):
         class Local(jaxepi.Model):
@@ -131,6 +133,7 @@ def test_every_edit_changes_a_checkpoints_fingerprint_and_nothing_else_does(mode
     assert fingerprint() == fingerprint()
 
 
+@pytest.mark.slow
 def test_an_observation_follows_its_closure(model_from):
     model = model_from('flows = ["X -> : k * X"]\ninitial.X = 1\nparameters.k = 0.1')
     times = np.arange(1.0, 9)

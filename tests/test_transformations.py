@@ -87,6 +87,7 @@ def test_a_run(pairing):
         pytest.param(60, 2, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_the_mean_over_a_minibatch_in_many_inputs(count, order):
     """Beyond a few inputs, reverse mode takes other loops."""
     rates, derivative = jnp.linspace(0.2, 2, count), (jax.grad, jax.hessian)[order - 1]

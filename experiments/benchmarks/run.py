@@ -25,7 +25,7 @@ from benchmarks.rows import (
     stiff_and_fitted,
     strategies,
 )
-from jaxepi.report.strict_json import to_json
+from jaxepi.tables.strict_json import to_json
 from jaxepi.versions import versions
 
 ROWS = {

@@ -23,12 +23,12 @@ from jaxepi.analysis.threshold import Threshold, host_mode, threshold_at
 from jaxepi.analysis.timing import Instant, find_instant, time_at
 from jaxepi.analysis.uninfect import Uninfection
 from jaxepi.batching.vmap import blockwise
-from jaxepi.compiling.flow import fetch, xp
 from jaxepi.compiling.jit import compiled
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.steps import Vector
 from jaxepi.model.base import Model, Scalar, detached
 from jaxepi.model.layout import Values
+from jaxepi.tracing.flow import fetch, xp
 
 
 class Multipliers(NamedTuple):

@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool
 from jaxepi.analysis.flat import eps, flat_rates
 from jaxepi.analysis.operators import Operator
 from jaxepi.analysis.system import HostSystem, System
-from jaxepi.compiling.flow import xp
 from jaxepi.integrate.steps import Vector
+from jaxepi.tracing.flow import xp
 
 
 class Faults(NamedTuple):

@@ -13,6 +13,8 @@ from jaxepi.analysis.flat import check_infected
 from jaxepi.analysis.reduction import reduce
 from jaxepi.analysis.reproduction import next_generation
 from jaxepi.analysis.system import HostSystem, check_small, on_host
+from jaxepi.display.rounding import brief, listed, rounded
+from jaxepi.display.summary import Summarised, Summary
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model
 from jaxepi.model.layout import Values
@@ -32,18 +34,22 @@ class SpecialPoint(NamedTuple):
     state: Values
 
 
-@dataclass(frozen=True)
-class Bifurcation:
+@dataclass(frozen=True, repr=False)
+class Bifurcation(Summarised):
     """Branches of equilibria in one parameter.
 
     Attributes:
+        parameter: its name.
         value: the parameter's present value.
         threshold: the nearest value at which R0 is one, if there is any.
-        a, b: Castillo-Chavez and Song's coefficients, for null vectors with v . w = 1 and with the
-            infected entries of w adding up to one.
+        a: Castillo-Chavez and Song's first coefficient, for null vectors with v . w = 1 and with
+            the infected entries of w adding up to one.
+        b: their second.
         direction: "backward" if a > 0, so that infection can persist with R0 below one.
-        folds, hopf: each with the parameter's `value` and the `state`.
-        branches, disease_free: each with `values`, `states` and `stable` along it.
+        folds: each with the parameter's `value` and the `state`.
+        hopf: the Hopf points, likewise.
+        branches: the endemic ones, each with `values`, `states` and `stable` along it.
+        disease_free: that branch, likewise.
         span: a range of the parameter that shows all of this.
         infected: the model's infected compartments.
         notes: what had to be assumed, and what could not be found.
@@ -62,6 +68,18 @@ class Bifurcation:
     span: tuple[float, float]
     infected: tuple[str, ...]
     notes: tuple[str, ...]
+
+    def _summary(self) -> Summary:
+        facts = {
+            "present value": brief(self.value),
+            "threshold": "none" if self.threshold is None else rounded(self.threshold, 6),
+            "coefficients": "" if self.a is None else listed({"a": self.a, "b": self.b}),
+            "folds": ", ".join(rounded(point.value, 6) for point in self.folds),
+            "Hopf points": ", ".join(rounded(point.value, 6) for point in self.hopf),
+            "endemic branches": str(len(self.branches)),
+        }
+        title = f"Bifurcation in {self.parameter}: {self.direction or 'no direction'}"
+        return Summary(title, facts, notes=self.notes)
 
 
 @on_host

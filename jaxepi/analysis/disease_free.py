@@ -11,11 +11,11 @@ from jaxepi.analysis.flat import eps, flat_rates, generic_state, population, sca
 from jaxepi.analysis.operators import Dense, Operator, inverse, range_of_rates, speed
 from jaxepi.analysis.system import HostSystem, System, as_asked, on_host
 from jaxepi.analysis.uninfect import Uninfection
-from jaxepi.compiling.flow import is_double, tracing, while_loop, xp
 from jaxepi.integrate.linear import matmul, matvec
 from jaxepi.integrate.steps import Vector
 from jaxepi.model.base import Model, detached
 from jaxepi.model.layout import Values
+from jaxepi.tracing.flow import is_double, tracing, while_loop, xp
 
 CLOSED_NOTE = (
     "The disease-free states form a continuum, as in a closed population. The one used is that of "

@@ -9,10 +9,10 @@ import numpy as np
 from jaxepi.analysis.adjoint import host_gradient
 from jaxepi.analysis.flat import check_infected
 from jaxepi.analysis.reproduction import announced_threshold, reproduction_number
-from jaxepi.compiling.flow import tracing, xp
 from jaxepi.errors import SolveError
 from jaxepi.model.base import Model, as_float
 from jaxepi.model.validate import check_model, is_traced, value_of
+from jaxepi.tracing.flow import tracing, xp
 
 
 def elasticities(

@@ -27,13 +27,13 @@ from jaxepi.analysis.roots import endemic_roots
 from jaxepi.analysis.stability import Equilibrium, describe, spectrum
 from jaxepi.analysis.system import LARGEST_DENSE, HostSystem, System, check_small, on_host
 from jaxepi.analysis.threshold import host_threshold
-from jaxepi.compiling.flow import fetch, tracing
 from jaxepi.compiling.jit import compiled
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.steps import Vector
 from jaxepi.model.base import Model, Scalar, detached
 from jaxepi.model.layout import Layout, Values
 from jaxepi.model.validate import is_traced
+from jaxepi.tracing.flow import fetch, tracing
 
 _ZERO = EPS**0.85
 _ENDEMIC = "the search for endemic equilibria"

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.compiling.flow import precision, xp
 from jaxepi.errors import ModelError
 from jaxepi.integrate.steps import Vector
 from jaxepi.model.base import Model, Scalar, rates, state_layout
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.layout import Values
 from jaxepi.model.validate import check_model
+from jaxepi.tracing.flow import precision, xp
 
 Matrix = Float[Array, "n n"]
 Mask = Bool[np.ndarray, " n"]

@@ -17,10 +17,10 @@ from jaxtyping import Array, Bool, Float
 from jaxepi.analysis.flat import Matrix, eps, generic_state
 from jaxepi.analysis.krylov import ConjugateResidual, Product, norm
 from jaxepi.analysis.spectral import repeat
-from jaxepi.compiling.flow import xp
 from jaxepi.integrate import linear
 from jaxepi.integrate.linear import matmul, matvec
 from jaxepi.integrate.steps import Vector
+from jaxepi.tracing.flow import xp
 
 # From a right-hand side and a negligible residual, to the solution and whether it converged.
 Solve = Callable[[Vector, Any], tuple[Vector, Any]]

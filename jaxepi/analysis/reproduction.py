@@ -26,8 +26,10 @@ from jaxepi.analysis.threshold import (
 )
 from jaxepi.analysis.timing import find_instant
 from jaxepi.batching.vmap import blockwise, lanes_for
-from jaxepi.compiling.flow import tracing
 from jaxepi.compiling.jit import compiled
+from jaxepi.display.rounding import listed
+from jaxepi.display.summary import Summarised, Summary
+from jaxepi.display.table import Table
 from jaxepi.errors import ModelError
 from jaxepi.integrate.linear import matmul
 from jaxepi.integrate.steps import Vector
@@ -35,14 +37,18 @@ from jaxepi.integrate.trajectory import Trajectory
 from jaxepi.model.base import Model, Scalar, as_float, detached, state_layout
 from jaxepi.model.layout import Values
 from jaxepi.model.validate import is_traced
+from jaxepi.tracing.flow import tracing
 
 
-@dataclass(frozen=True)
-class NextGeneration:
+@dataclass(frozen=True, repr=False)
+class NextGeneration(Summarised):
     """R0 and what it is made of.
 
     Attributes:
-        F, V: the Jacobians of new infections and of all other losses, ordered as `infected`.
+        R0: the spectral radius of F V^-1.
+        F: the Jacobian of new infections.
+        V: the Jacobian of all other losses.
+        infected: the order of their rows and columns.
         contributions: the part of R0 due to transmission from each infected compartment.
         state: the disease-free state; NaN for a compartment that accumulates for ever.
         notes: what had to be assumed.
@@ -55,6 +61,12 @@ class NextGeneration:
     contributions: dict[str, float]
     state: Values
     notes: tuple[str, ...]
+
+    def _summary(self) -> Summary:
+        parts = sorted(self.contributions.items(), key=lambda part: -part[1])
+        table = Table(("infected", "part of R0"), [part for part in parts if part[1]])
+        facts = {"disease-free state": listed(self.state)}
+        return Summary(f"NextGeneration with R0 = {self.R0:.6g}", facts, [table], self.notes)
 
 
 def threshold(model: Model) -> Threshold:

@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxepi.analysis.flat import eps
-from jaxepi.compiling.flow import anywhere, cond, tracing, while_loop, xp
 from jaxepi.integrate.linear import matmul, matvec
+from jaxepi.tracing.flow import anywhere, cond, tracing, while_loop, xp
 
 State = TypeVar("State")
 _LONGEST_CHAIN = 16  # of like groups, one way, whose powers keep within floating point

@@ -7,13 +7,15 @@ from itertools import zip_longest
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxepi.display.rounding import listed
+from jaxepi.display.summary import Summarised, Summary
 from jaxepi.model.layout import Values
 
 _LARGEST_POLYNOMIAL = 16
 
 
-@dataclass(frozen=True)
-class Equilibrium:
+@dataclass(frozen=True, repr=False)
+class Equilibrium(Summarised):
     """An equilibrium and its linearisation, without conservation laws and mere accumulators.
 
     Attributes:
@@ -31,6 +33,12 @@ class Equilibrium:
     polynomial: Float[np.ndarray, " n+1"] | None
     hurwitz: Float[np.ndarray, " n"] | None
     notes: tuple[str, ...]
+
+    def _summary(self) -> Summary:
+        leading = [f"{z:.4g}" if z.imag else f"{z.real:.4g}" for z in self.eigenvalues[:3]]
+        facts = {"state": listed(self.state), "leading eigenvalues": ", ".join(leading)}
+        title = f"Equilibrium, {'stable' if self.stable else 'not stable'}"
+        return Summary(title, facts, notes=self.notes)
 
 
 def spectrum(slopes: np.ndarray, laws: np.ndarray) -> Complex[np.ndarray, " n"]:

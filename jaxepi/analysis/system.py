@@ -29,12 +29,12 @@ from jaxepi.analysis.flat import (
 )
 from jaxepi.analysis.operators import Dense, Operator, products
 from jaxepi.analysis.timing import Timing, find_timing
-from jaxepi.compiling.flow import fetch, is_double
 from jaxepi.compiling.jit import compiled, pinned
 from jaxepi.errors import ModelError
 from jaxepi.integrate.steps import Vector
 from jaxepi.model.base import Model, Scalar, start_of, state_layout
 from jaxepi.model.layout import Layout, Values
+from jaxepi.tracing.flow import fetch, is_double
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

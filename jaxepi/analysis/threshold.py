@@ -21,13 +21,13 @@ from jaxepi.analysis.spectral import perron_root, perron_vectors, spectral_radiu
 from jaxepi.analysis.system import HostSystem, System
 from jaxepi.analysis.timing import Instant, find_instant, time_at
 from jaxepi.batching.vmap import unless_sure
-from jaxepi.compiling.flow import fetch, xp
 from jaxepi.compiling.jit import compiled
 from jaxepi.errors import SolveError
 from jaxepi.integrate.linear import matmul
 from jaxepi.integrate.status import Code
 from jaxepi.integrate.steps import Vector
 from jaxepi.model.base import Model, Scalar
+from jaxepi.tracing.flow import fetch, xp
 
 
 class Threshold(NamedTuple):

@@ -14,8 +14,8 @@ from jaxepi.analysis.flat import (
 )
 from jaxepi.analysis.operators import Operator
 from jaxepi.analysis.system import System
-from jaxepi.compiling.flow import while_loop, xp
 from jaxepi.integrate.steps import Vector
+from jaxepi.tracing.flow import while_loop, xp
 
 
 class Uninfection:

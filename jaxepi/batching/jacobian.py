@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxepi.batching.lanes import Lanes
 from jaxepi.batching.vmap import lanes_for
-from jaxepi.integrate.linear import on_cpu
+from jaxepi.tracing.flow import on_cpu
 
 _VECTOR = 4  # numbers in one instruction
 

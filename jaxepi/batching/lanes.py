@@ -21,7 +21,7 @@ from jaxepi.batching.varying import (
     split_scan,
     split_while,
 )
-from jaxepi.compiling.program import bind
+from jaxepi.tracing.program import bind
 
 Arrays = Sequence[Array]
 

@@ -14,8 +14,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from jaxepi.compiling.program import bind
-from jaxepi.integrate.linear import on_cpu
+from jaxepi.tracing.flow import on_cpu
+from jaxepi.tracing.program import bind
 
 _ELEMENTWISE = """
     abs add add_any and convert_element_type copy cos div eq exp ge gt integer_pow is_finite le log

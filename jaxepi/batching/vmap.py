@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 
 from jaxepi.batching.lanes import Lanes
 from jaxepi.compiling.variants import Batcher, Flat, Inputs, Result, replaced, specialised
-from jaxepi.integrate.linear import on_cpu
+from jaxepi.tracing.flow import on_cpu
 
 # Enough to fill the vector units, and few enough to stay in the first-level cache.
 _LANES = 32

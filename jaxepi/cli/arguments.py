@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from jaxepi.errors import ModelError
-from jaxepi.model.suggest import excerpt
-from jaxepi.model.text import normalize
+from jaxepi.text.spelling import normalize
+from jaxepi.text.suggest import excerpt
 
 
 class Parser(argparse.ArgumentParser):

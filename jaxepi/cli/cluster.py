@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxepi.cli.console import Console
 from jaxepi.errors import ModelError
-from jaxepi.model.suggest import excerpt
+from jaxepi.text.suggest import excerpt
 
 TIMEOUT = 5  # seconds
 

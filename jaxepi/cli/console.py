@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
-from jaxepi.model.suggest import excerpt
+from jaxepi.text.suggest import excerpt
 
 
 class Console:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from jaxepi.cli.console import Console
 from jaxepi.data.options import CHOICES
 from jaxepi.errors import ModelError
-from jaxepi.model.suggest import excerpt
+from jaxepi.text.suggest import excerpt
 
 if TYPE_CHECKING:
     import pandas as pd

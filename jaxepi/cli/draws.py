@@ -7,9 +7,10 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from jaxepi.errors import ModelError
-from jaxepi.model.csv_numbers import THOUSANDS, finite_number
-from jaxepi.model.suggest import excerpt, suggest
-from jaxepi.model.text import decode, normalize
+from jaxepi.modelfile.csv_numbers import THOUSANDS, finite_number
+from jaxepi.text.decoding import decode
+from jaxepi.text.spelling import normalize
+from jaxepi.text.suggest import excerpt, suggest
 
 _PREAMBLE = re.compile(r'[\s,;]*$|\s*"?(#|sep=)')
 

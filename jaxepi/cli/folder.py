@@ -12,7 +12,7 @@ from pathlib import Path
 
 from jaxepi.cli import interrupt
 from jaxepi.errors import ModelError
-from jaxepi.report.strict_json import to_json
+from jaxepi.tables.strict_json import to_json
 
 RECORD_FORMAT = 1
 

@@ -3,15 +3,16 @@
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
 from jaxepi.cli.console import Console
 from jaxepi.cli.folder import Folder, digest
 from jaxepi.cli.outcome import Outcome
 from jaxepi.errors import ModelError
-from jaxepi.model.reader import read_spec
-from jaxepi.report.inputs import assumed_names, heading
-from jaxepi.report.strict_json import to_json
+from jaxepi.model.overview import assumed_names, heading
+from jaxepi.modelfile.reader import read_spec
+from jaxepi.tables.strict_json import to_json
 from jaxepi.versions import versions
 
 
@@ -40,6 +41,19 @@ class Job:
         fingerprint = digest(to_json(identity).encode())
         self._folder = Folder(Path(arguments.out), arguments.command, fingerprint, arguments.force)
         self._folder.check(files)
+
+    def deliver(self, subject: str, found: object, failure: str | None, **more: object) -> Outcome:
+        """`finish` with a study, by the files named `subject` in `tables` and in `figures`."""
+        tables = import_module(f"jaxepi.tables.{subject}")
+
+        def render() -> dict[str, bytes]:
+            from jaxepi.drawing.style import rendered  # Matplotlib is slow to import
+
+            figures = import_module(f"jaxepi.figures.{subject}").figures(found)
+            return rendered(figures) | tables.files(found)
+
+        outcome = Outcome(tables.results(found) | more, tables.text(found), failure)
+        return self.finish(outcome, render)
 
     def finish(self, outcome: Outcome, render: Callable[[], Mapping[str, bytes]]) -> Outcome:
         """Add what describes the model, and with --out save the files that `render` makes."""

@@ -7,26 +7,25 @@ import sys
 from collections.abc import Sequence
 from types import ModuleType
 
-from jaxepi import __version__
-from jaxepi.cli import (
+from jaxepi.cli import cache, interrupt
+from jaxepi.cli.arguments import Parser
+from jaxepi.cli.commands import (
     analyze,
     audit,
-    cache,
     check,
     ensemble,
     fit,
-    interrupt,
     models,
     new,
     optimize,
     report,
     simulate,
 )
-from jaxepi.cli.arguments import Parser
 from jaxepi.cli.console import Console
 from jaxepi.cli.outcome import Outcome
 from jaxepi.errors import ModelError, NegativeWarning, SolveError
-from jaxepi.report.strict_json import to_json
+from jaxepi.tables.strict_json import to_json
+from jaxepi.versions import __version__
 
 # A command is a module with a one-line docstring, `add_arguments(parser)` and
 # `run(arguments, console)`. It imports JAX inside `run`, once its input has been checked.

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 
 from jaxepi.cli.arguments import positive_number, share, whole_number
 from jaxepi.errors import ModelError
-from jaxepi.model.limits import MAX_INTERVALS, MAX_ROBUST_MEMBERS
+from jaxepi.limits import MAX_INTERVALS, MAX_ROBUST_MEMBERS
+from jaxepi.model.overview import has_cost
 from jaxepi.model.path_limits import broken_at_start
 from jaxepi.model.spec import Spec, Strategy, Structure
-from jaxepi.model.suggest import excerpt, suggest
-from jaxepi.report.inputs import has_cost
-from jaxepi.report.questions import Questions, Robustness
+from jaxepi.studies.questions import Questions, Robustness
+from jaxepi.text.suggest import excerpt, suggest
 
 
 def add_policy_arguments(parser: ArgumentParser) -> None:

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxepi.compiling.program import closes_over_tracers, identify, trace
 from jaxepi.compiling.snapshot import snapshot
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model, Scalar, evaluate_all
+from jaxepi.tracing.program import closes_over_tracers, identify, trace
 
 _REMEMBERED = 64
 _known: OrderedDict[Hashable, tuple[Any, Hashable]] = OrderedDict()

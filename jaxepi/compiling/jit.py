@@ -15,9 +15,9 @@ import numpy as np
 
 from jaxepi.compiling import location, store
 from jaxepi.compiling.behaviour import behaviour, remember
-from jaxepi.compiling.flow import is_double, tracing
 from jaxepi.model.base import Model, Tree
 from jaxepi.model.file_model import FileModel
+from jaxepi.tracing.flow import is_double, tracing
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

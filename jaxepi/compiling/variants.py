@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from jaxepi.compiling.jit import split
-from jaxepi.compiling.program import closes_over_tracers
+from jaxepi.tracing.program import closes_over_tracers
 
 Inputs = TypeVar("Inputs")
 Result = TypeVar("Result")

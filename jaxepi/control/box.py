@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.compiling.flow import xp
 from jaxepi.model.base import Model, control_layout, finite_bounds
+from jaxepi.tracing.flow import xp
 
 Input = Float[Array, " m"]
 Inputs = Float[Array, "intervals m"]

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi.compiling.flow import is_double
 from jaxepi.integrate.steps import Time, Vector
 from jaxepi.model.base import Model
 from jaxepi.model.constraint import Constraint, Kind, Side, is_fixed
 from jaxepi.model.layout import Layout, Values
 from jaxepi.model.validate import value_of
+from jaxepi.tracing.flow import is_double
 
 
 def feasible() -> float:

@@ -8,7 +8,6 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxepi.compiling.flow import choose, fetch, tracing, while_loop, xp
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.box import Box, Input, Inputs
 from jaxepi.control.mesh import Mesh
@@ -16,6 +15,7 @@ from jaxepi.control.objective import Cost, Objective
 from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import Index, Path
 from jaxepi.integrate.stepper import Flag, Number
+from jaxepi.tracing.flow import choose, fetch, tracing, while_loop, xp
 
 
 class History(NamedTuple):

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxepi.compiling.flow import xp
 from jaxepi.control.box import Box, Input, Inputs
 from jaxepi.control.descent import History
 from jaxepi.control.lagrangian import Outcome
@@ -13,6 +12,7 @@ from jaxepi.control.mesh import Mesh
 from jaxepi.control.multipliers import Multipliers
 from jaxepi.control.objective import Objective
 from jaxepi.integrate.stepper import Number
+from jaxepi.tracing.flow import xp
 
 
 class Candidate(NamedTuple):

@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi.compiling.flow import xp
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.mesh import Mesh
 from jaxepi.control.multipliers import PATH_PENALTY, Multipliers, next_multiplier
@@ -18,6 +17,7 @@ from jaxepi.control.rollout import Index, Path
 from jaxepi.integrate.linear import get, put
 from jaxepi.integrate.stepper import Number
 from jaxepi.integrate.steps import Vector, inside, within_step
+from jaxepi.tracing.flow import xp
 
 _FRACTIONS = np.linspace(0, 1, 7)[:-1]
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi.compiling.flow import map_rows, placeholder, while_loop, xp
 from jaxepi.control.box import Inputs
 from jaxepi.control.constraints import feasible
 from jaxepi.control.descent import AbstractMethod, History, Stopping
@@ -16,6 +15,7 @@ from jaxepi.control.multipliers import Multipliers
 from jaxepi.control.objective import Objective
 from jaxepi.control.rollout import Index, Path
 from jaxepi.integrate.stepper import Flag, Number
+from jaxepi.tracing.flow import map_rows, placeholder, while_loop, xp
 
 
 class Descent(NamedTuple):

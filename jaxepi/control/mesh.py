@@ -12,11 +12,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxepi.compiling.flow import precision, xp
 from jaxepi.control.box import Input, Inputs
 from jaxepi.control.problem import Problem
 from jaxepi.integrate.schedule import CELLS, Schedule
 from jaxepi.integrate.stepper import Number
+from jaxepi.tracing.flow import precision, xp
 
 FIRST_INTERVALS = 32
 _MOST_PIECES = 8

@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi.compiling.flow import precision
 from jaxepi.control.box import Box, Input
 from jaxepi.control.rollout import Index
 from jaxepi.integrate.linear import get
 from jaxepi.integrate.stepper import Number
+from jaxepi.tracing.flow import precision
 
 Function = Callable[[Input], Number]
 

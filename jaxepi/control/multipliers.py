@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from jaxepi.compiling.flow import xp
+from jaxepi.tracing.flow import xp
 
 # A path constraint binds for only part of the time, so it needs a larger penalty to match.
 PATH_PENALTY = 30.0

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi.compiling.flow import anywhere, choose, in_parts
 from jaxepi.control.box import Input, Inputs
 from jaxepi.control.descent import AbstractCompiledMethod, History, Polishing, Pruning, Stopping
 from jaxepi.control.mesh import Mesh
@@ -19,6 +18,7 @@ from jaxepi.control.variation import springs, variation_penalty
 from jaxepi.integrate.linear import get, matvec
 from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Vector
+from jaxepi.tracing.flow import anywhere, choose, in_parts
 
 
 @dataclass(frozen=True)

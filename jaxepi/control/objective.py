@@ -4,7 +4,6 @@ from typing import NamedTuple, Protocol, Self
 
 from jaxtyping import Array
 
-from jaxepi.compiling.flow import fetch
 from jaxepi.compiling.jit import compiled, pinned
 from jaxepi.control.adjoint import adjoint
 from jaxepi.control.box import Inputs
@@ -17,6 +16,7 @@ from jaxepi.control.rollout import Adjoint, Path, follow
 from jaxepi.control.verify import compile_replay_ahead
 from jaxepi.integrate.linear import get
 from jaxepi.integrate.stepper import Number
+from jaxepi.tracing.flow import fetch
 
 
 class Optimality(NamedTuple):

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxepi.compiling.flow import is_double, reporting, tracing
 from jaxepi.control.box import Box
 from jaxepi.control.descent import AbstractMethod, Polishing
 from jaxepi.control.explain import explain, refuse_doomed_start
@@ -29,12 +28,13 @@ from jaxepi.integrate.diagnose import warn_if_negative
 from jaxepi.integrate.policy import Policy
 from jaxepi.integrate.simulate import checked_controls
 from jaxepi.integrate.status import Code
+from jaxepi.limits import MAX_ITERATIONS
 from jaxepi.model.base import Model, Scalar, as_float, with_fields
 from jaxepi.model.file_model import FileModel
-from jaxepi.model.limits import MAX_ITERATIONS
 from jaxepi.model.spec import Strategy
-from jaxepi.model.suggest import suggest
 from jaxepi.model.validate import check_count, check_kind, check_model, end_time, is_traced
+from jaxepi.text.suggest import suggest
+from jaxepi.tracing.flow import is_double, reporting, tracing
 
 if TYPE_CHECKING:
     from jaxepi.control.gradient import Gradient

@@ -10,31 +10,41 @@ from jaxtyping import Array, Bool, Float
 
 from jaxepi.control.arcs import Arc, Profile, Stationarity
 from jaxepi.control.curve import curves
+from jaxepi.display.labelled import dataset
+from jaxepi.display.rounding import batch_of, brief, listed, ranges, rounded
+from jaxepi.display.series import at_knots
+from jaxepi.display.summary import Summarised, Summary
+from jaxepi.display.totals import course
 from jaxepi.errors import ModelError
 from jaxepi.integrate.policy import Interpolation, Policy
 from jaxepi.integrate.status import Status
 from jaxepi.model.layout import Layout, Values
-from jaxepi.model.strata import NamedAxes
 from jaxepi.model.validate import is_traced
+from jaxepi.strata import NamedAxes
 
 if TYPE_CHECKING:
+    import xarray
     from matplotlib.figure import Figure
 
 
-class Optimum(eqx.Module):
+class Optimum(Summarised, eqx.Module):
     """Optimal controls, and the evidence for them.
 
     Attributes:
         cost: the cost of `controls`, integrated again with error control.
         t: the mesh. Under `jit` or `vmap` it has a fixed length, and repeats the horizon.
         controls: every control, held ones too, as in `Policy`.
-        states, costates: by compartment, at the times `t`.
+        interpolation: of the controls, as in `Policy`.
+        states: by compartment, at the times `t`.
+        costates: likewise.
         slack: by constraint, the least room left under it on the true trajectory.
         shadow_prices: by constraint, the cost saved for each unit by which it is relaxed.
         history: the optimiser's cost at each iteration; under `jit` or `vmap`, padded with NaN.
         residual: Pontryagin's residual, the integral of H - min H on this mesh, over the cost.
         mesh_error: the share of the cost that a finer mesh is estimated to save.
         integration_error: the relative difference between `cost` and the optimiser's own.
+        status: how the search ended.
+        method: the optimiser's name.
     """
 
     cost: Float[Array, ""]
@@ -129,8 +139,39 @@ class Optimum(eqx.Module):
         labels = self._layout.labels
         return {label: Profile(t, values[:, k], about, k) for k, label in enumerate(labels)}
 
+    def to_xarray(self) -> "xarray.Dataset":
+        """States, controls and costates, named as `costate(S)`, along the mesh `time`.
+
+        A constant control holds from its time to the next, and repeats its last value at the end.
+        The attributes are `cost`, `status`, `method` and `interpolation`.
+        """
+        costates = {f"costate({name})": values for name, values in self.costates.items()}
+        controls = at_knots(self.controls, self.interpolation, np.ndim(self.t) - 1)
+        axes = (*self.axes, *((f"costate({name})", over) for name, over in self.axes))
+        about = {"cost": np.ravel(self.cost).squeeze()[()], "status": self.status.message}
+        about |= {"method": self.method, "interpolation": self.interpolation}
+        return dataset(self.t, {**self.states, **controls, **costates}, axes, about)
+
     def plot(self) -> "Figure":
         """A panel for each control, and for each switching function."""
-        from jaxepi.report.plots import plot_controls
+        from jaxepi.drawing.controls import plot_controls
 
         return plot_controls({"": self})
+
+    def _summary(self) -> Summary:
+        t = np.asarray(self.t)
+        table, pooling = course(t, self.states, self.axes)
+        errors = {"residual": self.residual, "mesh": self.mesh_error}
+        errors["integration"] = self.integration_error
+        facts = {
+            "status": "converged" if self.status else self.status.message,
+            "cost": brief(self.cost) if t.ndim > 1 else rounded(float(self.cost), 7),
+            "relative errors": ", ".join(
+                f"{k} {np.max(np.asarray(v)):.1e}" for k, v in errors.items()
+            ),
+            "controls": ranges(self.controls),
+            "slack": listed(self.slack),
+            "shadow prices": listed(self.shadow_prices),
+        }
+        title = f"Optimum{batch_of(t)} up to time {t.max():g}, by {self.method}"
+        return Summary(title, facts, [table], [pooling])

@@ -14,7 +14,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi.compiling.flow import precision
 from jaxepi.control.box import Box, Input, Inputs
 from jaxepi.control.mesh import Mesh
 from jaxepi.control.minimise import Function, all_together, one_at_a_time
@@ -22,6 +21,7 @@ from jaxepi.control.rollout import Index
 from jaxepi.integrate.linear import get, put
 from jaxepi.integrate.stepper import Number
 from jaxepi.integrate.steps import Time, inside
+from jaxepi.tracing.flow import precision
 
 # States times controls, up to which each control's whole range is searched.
 _LARGEST_SEARCHED = 256

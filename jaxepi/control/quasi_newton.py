@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxepi.compiling.flow import choose, cond, report, while_loop, xp
 from jaxepi.control.box import Inputs
 from jaxepi.control.descent import AbstractMethod, History, Polishing, Pruning, Stopping, backtrack
 from jaxepi.control.mesh import Mesh
@@ -15,6 +14,7 @@ from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import Index, Path
 from jaxepi.control.variation import springs, variation_gradient, variation_penalty
 from jaxepi.integrate.stepper import Flag, Number
+from jaxepi.tracing.flow import choose, cond, report, while_loop, xp
 
 
 class _Pairs(NamedTuple):

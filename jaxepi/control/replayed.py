@@ -4,7 +4,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxepi.compiling.flow import fetch
 from jaxepi.control.box import Box
 from jaxepi.control.problem import Problem, Totals
 from jaxepi.control.replay import Accounts, Replay, replay
@@ -13,6 +12,7 @@ from jaxepi.control.sizing import first_capacity
 from jaxepi.integrate.policy import Policy, padded, unchecked_policy
 from jaxepi.model.base import Model
 from jaxepi.model.layout import Values
+from jaxepi.tracing.flow import fetch
 
 _RTOL = 1e-9
 

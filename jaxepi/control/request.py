@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxepi.compiling.flow import fetch, is_double
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.box import Box, SteepBounds
 from jaxepi.control.constraints import Constraints
@@ -21,6 +20,7 @@ from jaxepi.integrate.solve import Result, explicit_first
 from jaxepi.integrate.stepper import LARGEST_DENSE, Flag, Number
 from jaxepi.integrate.steps import Vector, fastest_rate, first_probe
 from jaxepi.model.base import Model, control_layout
+from jaxepi.tracing.flow import fetch, is_double
 
 # The fastest rate times the horizon, beyond which explicit steps are not worth a try.
 _STIFF, _STIFF_IF_LARGE = 3e3, 1e5

@@ -17,7 +17,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxepi.batching.jacobian import jacobian
-from jaxepi.compiling.flow import choose, precision
 from jaxepi.control.box import Input, Inputs
 from jaxepi.control.mesh import Mesh
 from jaxepi.control.problem import Problem
@@ -25,6 +24,7 @@ from jaxepi.control.rollout import Adjoint, Index, Path
 from jaxepi.integrate.linear import eliminate, get, matmul, matvec, put, short_loop
 from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Field, Method, Time, Vector, finite, inside
+from jaxepi.tracing.flow import choose, precision
 
 Matrix = Float[Array, "rows columns"]
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxepi.compiling.flow import fetch
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.box import Input, Inputs
 from jaxepi.control.mesh import Mesh
@@ -23,6 +22,7 @@ from jaxepi.integrate.linear import get, put
 from jaxepi.integrate.status import Code
 from jaxepi.integrate.stepper import Flag, Memory, Number, Stepper, next_length
 from jaxepi.integrate.steps import Time, Vector
+from jaxepi.tracing.flow import fetch
 
 Index = Int[Array, ""]
 Law = Callable[[Index, Vector, Input], Input]  # of the interval, the state and the control before

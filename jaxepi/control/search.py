@@ -6,16 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxepi.compiling.flow import (
-    anywhere,
-    choose,
-    cond,
-    first_of,
-    precision,
-    report,
-    while_loop,
-    xp,
-)
 from jaxepi.control.box import Input, Inputs
 from jaxepi.control.descent import AbstractMethod, History, Incumbent, Stopping
 from jaxepi.control.evidence import Advice, Candidate, examine
@@ -28,6 +18,7 @@ from jaxepi.control.resolution import Resolution
 from jaxepi.control.rollout import Index
 from jaxepi.integrate.status import Code
 from jaxepi.integrate.stepper import Flag, Number
+from jaxepi.tracing.flow import anywhere, choose, cond, first_of, precision, report, while_loop, xp
 
 
 class _Task(NamedTuple):

@@ -3,8 +3,8 @@
 import math
 
 from jaxepi.errors import ModelError
+from jaxepi.limits import MAX_INTERVALS
 from jaxepi.model.base import Model, control_layout, state_layout
-from jaxepi.model.limits import MAX_INTERVALS
 from jaxepi.model.validate import check_count
 
 # States and controls, up to which Newton's cubic iteration is the quicker. A penalty makes a

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi.batching.vmap import blockwise, lanes_for
-from jaxepi.compiling.flow import fetch, first_of, tracing, xp
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.arcs import Stationarity
 from jaxepi.control.box import Inputs
@@ -33,6 +32,7 @@ from jaxepi.integrate.status import Code, Status
 from jaxepi.integrate.stepper import Flag
 from jaxepi.model.base import assembled, control_layout, detached, state_layout
 from jaxepi.model.layout import Layout
+from jaxepi.tracing.flow import fetch, first_of, tracing, xp
 
 _TOUCHING = 1e-4  # the relative slack below which a path constraint counts as binding
 

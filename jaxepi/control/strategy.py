@@ -3,7 +3,7 @@
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model
 from jaxepi.model.spec import Strategy
-from jaxepi.model.suggest import suggest
+from jaxepi.text.suggest import suggest
 
 
 def find_strategy(model: Model, strategy: str | Strategy | None) -> tuple[str, Strategy]:

@@ -11,9 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.compiling.flow import precision
 from jaxepi.compiling.jit import compiled
-from jaxepi.compiling.program import stamp
 from jaxepi.control.box import Input, Inputs
 from jaxepi.control.descent import History
 from jaxepi.control.evidence import Candidate, examine
@@ -30,9 +28,11 @@ from jaxepi.errors import ModelError
 from jaxepi.integrate.status import Code
 from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Time, Vector
+from jaxepi.limits import MAX_INTERVALS
 from jaxepi.model.base import Model, control_layout, state_layout
 from jaxepi.model.layout import Values
-from jaxepi.model.limits import MAX_INTERVALS
+from jaxepi.tracing.flow import precision
+from jaxepi.tracing.program import stamp
 
 Series = Float[Array, "times size"]
 

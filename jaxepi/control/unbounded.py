@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxepi.compiling.flow import placeholder, while_loop, xp
 from jaxepi.control.box import Box, Inputs
 from jaxepi.control.evidence import Candidate
 from jaxepi.control.problem import Problem
 from jaxepi.integrate.status import Code
 from jaxepi.integrate.stepper import Flag
+from jaxepi.tracing.flow import placeholder, while_loop, xp
 
 _GROWTH, MOST_WIDENINGS = 10.0, 12
 _NEAR = 0.01  # as a share of the bound; a first-order method stops short of a bound

@@ -9,10 +9,10 @@ square, which also prefers a ramp to a staircase. Evidence is always for the cos
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxepi.compiling.flow import xp
 from jaxepi.control.box import Box, Input, Inputs
 from jaxepi.control.mesh import Mesh
 from jaxepi.integrate.stepper import Number
+from jaxepi.tracing.flow import xp
 
 
 def _segments(mesh: Mesh, box: Box, controls: Inputs) -> Float[Array, "intervals m"]:

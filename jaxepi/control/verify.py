@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxepi.compiling.flow import fetch, xp
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.constraints import feasible
 from jaxepi.control.problem import Problem, Totals
@@ -17,6 +16,7 @@ from jaxepi.integrate.status import Code, nan_unless
 from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Vector, inside
 from jaxepi.model.base import control_layout
+from jaxepi.tracing.flow import fetch, xp
 
 _SAMPLES = 8
 _FRACTIONS = np.linspace(0, 1, _SAMPLES + 1)

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 from jaxepi.data.options import option
 from jaxepi.errors import ModelError
-from jaxepi.model.suggest import excerpt
-from jaxepi.model.text import INVISIBLE, decode
+from jaxepi.text.decoding import decode
+from jaxepi.text.spelling import INVISIBLE
+from jaxepi.text.suggest import excerpt
 
 # A workbook's numbers and dates stay typed, since only text can be ambiguous.
 Cell = str | float | datetime

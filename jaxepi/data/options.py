@@ -1,7 +1,7 @@
 """The reader's options, and how a message names one."""
 
 from jaxepi.errors import ModelError
-from jaxepi.model.suggest import excerpt
+from jaxepi.text.suggest import excerpt
 
 CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),

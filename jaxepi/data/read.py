@@ -15,7 +15,7 @@ from jaxepi.data.options import check_choices, option
 from jaxepi.data.table import DataTable, data_rows, find_table
 from jaxepi.data.time_column import find_time, read_calendar
 from jaxepi.errors import ModelError
-from jaxepi.model.suggest import excerpt
+from jaxepi.text.suggest import excerpt
 
 _CHANGE = re.compile(r"(?<![a-z])(change|diff|delta|variaz|variat|variaci)", re.IGNORECASE)
 _DAY = timedelta(days=1)

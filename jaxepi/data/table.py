@@ -9,7 +9,7 @@ from jaxepi.data.dates import looks_like_date
 from jaxepi.data.numbers import is_missing, looks_like_number
 from jaxepi.data.options import option
 from jaxepi.errors import ModelError
-from jaxepi.model.suggest import excerpt, suggest
+from jaxepi.text.suggest import excerpt, suggest
 
 _SEARCHED_ROWS = 200
 # Not a spreadsheet's error, such as #DIV/0! or ####, nor a label such as #1.

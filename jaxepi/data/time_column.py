@@ -11,7 +11,7 @@ from jaxepi.data.options import option
 from jaxepi.data.periods import month_ends, period, week_ends
 from jaxepi.data.table import DataTable, matching
 from jaxepi.errors import ModelError
-from jaxepi.model.suggest import excerpt
+from jaxepi.text.suggest import excerpt
 
 _WORDS = {
     "date": "date|datum|data|fecha",

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxepi.compiling.flow import reporting
 from jaxepi.control.explain import explain
 from jaxepi.control.optimize import optimize, prepare
 from jaxepi.control.optimum import Optimum
@@ -22,23 +21,27 @@ from jaxepi.control.strategy import find_strategy
 from jaxepi.decision.least_risk import least_risk
 from jaxepi.decision.risk import tail_mean
 from jaxepi.decision.sample_average import verify_member
+from jaxepi.display.rounding import rounded
+from jaxepi.display.summary import Summarised, Summary
+from jaxepi.display.table import Table
 from jaxepi.ensemble.runner import run_ensemble
 from jaxepi.ensemble.sampling import Draws, Members, draw
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.policy import Policy, padded
 from jaxepi.integrate.status import Status, nan_unless
+from jaxepi.limits import MAX_ROBUST_MEMBERS
 from jaxepi.model.base import Model, as_float
-from jaxepi.model.limits import MAX_ROBUST_MEMBERS
 from jaxepi.model.spec import Strategy
 from jaxepi.model.validate import check_count
+from jaxepi.tracing.flow import reporting
 
 POLICIES = ("robust", "nominal", "perfect")
 _VIOLATED = 1e-4  # the relative excess beyond which a member counts as breaking a constraint
 _TOLERANCE, _CONSTRAINED_TOLERANCE = 2e-4, 2e-3
 
 
-@dataclass(frozen=True)
-class RobustOptimum:
+@dataclass(frozen=True, repr=False)
+class RobustOptimum(Summarised):
     """A robust policy, scored on fresh members.
 
     Attributes:
@@ -58,6 +61,15 @@ class RobustOptimum:
     fresh: xr.Dataset
     scores: xr.Dataset
     value_of_information: float
+
+    def _summary(self) -> Summary:
+        best, names = self.optimum._summary().facts, list(map(str, self.scores.data_vars))
+        rows = [[p, *(self.scores[name].sel(policy=p).item() for name in names)] for p in POLICIES]
+        facts = {"status": best["status"], "risk": best["cost"], "controls": best["controls"]}
+        facts["value of information"] = rounded(self.value_of_information)
+        title = f"RobustOptimum, scored on {self.fresh.sizes['member']:,} fresh members"
+        formats = {"standard_error": ".3g", "violating": ".1%"}
+        return Summary(title, facts, [Table(["policy", *names], rows, formats)])
 
 
 class _Trial(eqx.Module):
@@ -119,12 +131,15 @@ def optimize_robust(
     """Find the one policy with the least risk over an ensemble.
 
     Constraints must hold for every one of the `members`; a fresh member may still break them.
+    `model`, `strategy`, `hold` and `throw` are as for `optimize`.
 
     Args:
-        model, strategy, hold, throw: as for `optimize`.
         risk: the mean cost, or the mean of the dearest share 1 - `level`.
-        members, fresh: how many to fit the policy to and to score it on, or tables of draws.
-        seed, uncertainty: as for `sample`. Fresh members use the next seed.
+        level: of the CVaR.
+        members: how many to fit the policy to, or a table of draws.
+        fresh: likewise, to score it on.
+        seed: as for `sample`. Fresh members use the next seed.
+        uncertainty: as for `sample`.
         tolerance: for the evidence, relative to the risk: 2e-4, or 2e-3 with constraints.
         progress: called with the name of each stage.
     """

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxepi.compiling.flow import fetch, precision
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.adjoint import adjoint
 from jaxepi.control.box import Input, Inputs
@@ -22,11 +21,12 @@ from jaxepi.control.request import Request
 from jaxepi.control.rollout import Path, follow
 from jaxepi.control.verify import Verdict, verify
 from jaxepi.decision.risk import Costs, smooth_tail_mean
-from jaxepi.integrate.linear import get, on_cpu
+from jaxepi.integrate.linear import get
 from jaxepi.integrate.policy import Policy
 from jaxepi.integrate.stepper import Number
 from jaxepi.integrate.steps import Time
 from jaxepi.model.layout import Values
+from jaxepi.tracing.flow import fetch, on_cpu, precision
 
 _SMOOTHING = 0.02  # of the tail's edge, as a share of the spread of costs
 

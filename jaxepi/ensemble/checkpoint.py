@@ -9,12 +9,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxepi.compiling.program import identify, trace
 from jaxepi.ensemble.kernel import Outputs, Task, one_member
 from jaxepi.ensemble.sampling import Draws
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model
 from jaxepi.staging import staged
+from jaxepi.tracing.program import identify, trace
 from jaxepi.versions import versions
 
 FORMAT = 1

@@ -7,7 +7,7 @@ from urllib.parse import quote, unquote
 import jax
 import numpy as np
 
-from jaxepi.compiling.flow import is_double
+from jaxepi.tracing.flow import is_double
 from jaxepi.versions import versions
 
 Outputs = dict[str, np.ndarray]

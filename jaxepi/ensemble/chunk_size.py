@@ -2,12 +2,11 @@
 
 import jax
 
-from jaxepi.compiling.flow import precision
 from jaxepi.control.sizing import first_capacity, suits_newton
 from jaxepi.ensemble.kernel import Task
 from jaxepi.ensemble.summaries import Summaries
-from jaxepi.integrate.linear import on_cpu
 from jaxepi.model.base import Model, control_layout, state_layout
+from jaxepi.tracing.flow import on_cpu, precision
 
 # The most runs, and the most optima. More would gain nothing, and delay progress and checkpoints.
 _ON_CPU, _ON_ACCELERATOR = (8192, 32), (2**20, 2**14)

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, Self
 
 import jax
 
-from jaxepi.compiling.flow import is_double
 from jaxepi.ensemble.chunk import Chunk, Outputs, this_worker
 from jaxepi.ensemble.kernel import local_threads
 from jaxepi.ensemble.sampling import Draws
 from jaxepi.errors import SolveError
+from jaxepi.tracing.flow import is_double
 
 Work = Callable[[Draws], Outputs]
 Chunks = Iterator[tuple[int, Draws]]

@@ -14,19 +14,19 @@ from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxepi.compiling.jit import compiled
-from jaxepi.compiling.program import stamp
 from jaxepi.compiling.variants import specialised_p
 from jaxepi.ensemble.chunk import Outputs
 from jaxepi.ensemble.dimensions import dimensions
 from jaxepi.ensemble.sampling import Draws
 from jaxepi.ensemble.summaries import Summaries
 from jaxepi.errors import ModelError
-from jaxepi.integrate.linear import on_cpu
 from jaxepi.integrate.status import Code, Status
 from jaxepi.integrate.stepper import LARGEST_DENSE
 from jaxepi.integrate.trajectory import Trajectory
 from jaxepi.model.base import Model, state_layout
 from jaxepi.model.layout import Values
+from jaxepi.tracing.flow import on_cpu
+from jaxepi.tracing.program import stamp
 
 Task = Callable[[Model], Any]
 

@@ -25,8 +25,8 @@ from jaxepi.ensemble.sampling import Design, Members, draw, extent
 from jaxepi.ensemble.summaries import Summaries
 from jaxepi.errors import NegativeWarning
 from jaxepi.integrate.diagnose import negative_members
+from jaxepi.limits import MAX_MEMBERS
 from jaxepi.model.base import Model
-from jaxepi.model.limits import MAX_MEMBERS
 from jaxepi.model.validate import check_count
 
 # Below this many, tracing the task once more to learn its size would take longer than drawing.
@@ -58,8 +58,9 @@ def run_ensemble(
     A member that fails has its own `status`, and a warning says how many did. Results that
     would not fit in memory are refused.
 
+    `model`, `members`, `seed`, `design` and `uncertainty` are as for `sample`.
+
     Args:
-        model, members, seed, design, uncertainty: as for `sample`.
         task: a JAX function from a model to an array, a `Trajectory` or a dictionary of arrays,
             which may have a `Status` under "status". By default `Summaries()`.
         chunk_size: members in one call; on a GPU, by default, as many as fill half its free memory.

@@ -14,11 +14,11 @@ from scipy import stats
 
 from jaxepi.ensemble.memory import drawing_bytes, require_memory
 from jaxepi.errors import ModelError
+from jaxepi.limits import MAX_MEMBERS
 from jaxepi.model.base import Model
-from jaxepi.model.limits import MAX_MEMBERS
 from jaxepi.model.spec import Distribution
-from jaxepi.model.suggest import suggest
 from jaxepi.model.validate import check_count, check_model, value_of
+from jaxepi.text.suggest import suggest
 
 Draws = dict[str, Float[np.ndarray, "members *shape"]]
 Members = int | Mapping[str, ArrayLike]

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 from jaxepi.errors import ModelError
-from jaxepi.model.suggest import suggest
+from jaxepi.text.suggest import suggest
 
 Tables = dict[str, np.ndarray]
 

@@ -36,7 +36,8 @@ class Summaries(eqx.Module):
         optimize: a strategy to optimise for each member, giving `optimal_cost` and `controls`. All
             other outputs are those of the uncontrolled model.
         r0: whether to compute R0; by default, if the model names its infected.
-        rtol, max_step: of the simulation.
+        rtol: the simulation's relative tolerance.
+        max_step: its longest step.
     """
 
     until: float | None = eqx.field(static=True, default=None)

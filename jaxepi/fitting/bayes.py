@@ -16,11 +16,11 @@ from jaxepi.fitting.likelihoods import Likelihood
 from jaxepi.fitting.observations import Observe
 from jaxepi.fitting.result import Fit
 from jaxepi.fitting.summary import conclude
+from jaxepi.limits import MAX_DRAWS
 from jaxepi.model.base import Model, as_float
-from jaxepi.model.limits import MAX_DRAWS
 from jaxepi.model.spec import Distribution
-from jaxepi.model.strata import find_element
 from jaxepi.model.validate import check_count
+from jaxepi.strata import find_element
 
 _WORST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
 _RETREATS = 30

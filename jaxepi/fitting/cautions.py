@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxepi.fitting.objective import LEAST_SD, Objective
-from jaxepi.model.suggest import excerpt
+from jaxepi.text.suggest import excerpt
 
 _STRAY = 1e-6  # a count is a stray if its mean is below this
 _ROUNDING = 1e-6  # a negative mean this small, beside its column's largest, is the solver's error

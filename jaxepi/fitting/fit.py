@@ -16,8 +16,8 @@ from jaxepi.fitting.observations import Observe, observations
 from jaxepi.fitting.result import Fit
 from jaxepi.fitting.summary import conclude
 from jaxepi.fitting.unknowns import Bounds, unknowns
+from jaxepi.limits import MAX_DRAWS, MAX_STARTS
 from jaxepi.model.base import Model
-from jaxepi.model.limits import MAX_DRAWS, MAX_STARTS
 from jaxepi.model.validate import check_count, check_model
 
 # A standard error above this, in the log or logit of a value, leaves it undetermined.
@@ -146,7 +146,8 @@ def fit(
         likelihood: `"normal"`, `"poisson"` or `"negbin"`. Each column has its own noise.
         bounds: (low, high) by name. By default values stay positive, and a share p, which the
             model file uses as (1 - p), stays below one.
-        starts, seed: how many searches to run, and the seed of their starts and of the draws.
+        starts: how many searches to run.
+        seed: of their starts, and of the draws.
         level: of intervals and bands.
         profile: take intervals from the profile likelihood, not from the Hessian.
         draws: how many joint draws to take from the normal approximation.

@@ -8,7 +8,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from jaxepi.errors import ModelError
-from jaxepi.model.suggest import suggest
+from jaxepi.text.suggest import suggest
 
 Likelihood = Literal["normal", "poisson", "negbin"]
 

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.compiling.program import stamp
 from jaxepi.errors import ModelError
+from jaxepi.expressions.evaluate import Scope
+from jaxepi.expressions.tree import Expression
 from jaxepi.fitting.observe_text import KINDS, parse_observation
 from jaxepi.integrate.solve import Integration, integrate
 from jaxepi.integrate.steps import Time
 from jaxepi.model.base import Model, as_float, state_layout
-from jaxepi.model.evaluate import Scope
-from jaxepi.model.expression import Expression
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.layout import Values
-from jaxepi.model.suggest import suggest
+from jaxepi.text.suggest import suggest
+from jaxepi.tracing.program import stamp
 
 Observe = Mapping[str, str | Callable[..., Any] | tuple[str, Callable[..., Any]]]
 Table = Float[Array, "times series"]

@@ -4,9 +4,9 @@ import re
 from collections.abc import Collection
 
 from jaxepi.errors import ModelError
-from jaxepi.model.expression import Expression
-from jaxepi.model.parser import parse
-from jaxepi.model.shapes import shaped, spread
+from jaxepi.expressions.parser import parse
+from jaxepi.expressions.shapes import shaped, spread
+from jaxepi.expressions.tree import Expression
 from jaxepi.model.spec import Structure
 
 KINDS = ("prevalence", "cumulative", "incidence")

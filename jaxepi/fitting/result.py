@@ -9,12 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxepi import toml_text
+from jaxepi.display.rounding import listed, rounded
+from jaxepi.display.series import columns
+from jaxepi.display.summary import Summarised, Summary
+from jaxepi.display.table import Table
 from jaxepi.errors import ModelError
+from jaxepi.limits import MAX_FILE_BYTES
 from jaxepi.model.base import Model
-from jaxepi.model.file_model import FileModel, load
-from jaxepi.model.limits import MAX_FILE_BYTES
-from jaxepi.model.reader import builtin_names
+from jaxepi.model.file_model import FileModel
+from jaxepi.modelfile.load import load
+from jaxepi.modelfile.reader import builtin_names
+from jaxepi.text import toml
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,18 +27,21 @@ if TYPE_CHECKING:
 _BYTES_A_DRAW = 16
 
 
-@dataclass(frozen=True)
-class Fit:
+@dataclass(frozen=True, repr=False)
+class Fit(Summarised):
     """Estimates, and how sure they are.
 
     Attributes:
         estimates: by name; for a Bayesian fit, posterior medians.
         intervals: by name, (low, high). A value that the data do not determine has its whole range.
         noise: by column, a normal's standard deviation or a negative binomial's dispersion.
+        log_likelihood: at the estimates.
         draws: joint draws of the estimated values: a table for `sample` or `run_ensemble`.
         predictions: by column, a table along time of `observed`, `fitted`, the band `low` to `high`
             of the fitted curve, and the band `predictive_low` to `predictive_high` of new data.
         model: the model with the estimates in it.
+        level: of intervals and bands.
+        converged: whether the search or the sampler did.
         warnings: what to know before trusting the rest.
         diagnostics: of the search or the sampler.
     """
@@ -52,9 +60,9 @@ class Fit:
 
     def plot(self) -> "Figure":
         """The data, the fitted curves and their bands."""
-        from jaxepi.report.fit_plots import plot_fit
+        from jaxepi.drawing.predictions import plot_fit
 
-        return plot_fit(self)
+        return plot_fit(self.predictions, self.level)
 
     def model_file(self, folder: str | os.PathLike[str] = ".") -> str:
         """The text of a model file, to keep in `folder`, that extends the original with the
@@ -97,22 +105,31 @@ class Fit:
             "uncertainty": draws,
         }
         # A model with no name of its own has its file's, which may not be Unicode.
-        name, title = (toml_text.SURROGATE.sub("\ufffd", t) for t in (model.name, model.title))
+        name, title = (toml.SURROGATE.sub("\ufffd", t) for t in (model.name, model.title))
         lines = [
-            *map(toml_text.comment, self.warnings),
+            *map(toml.comment, self.warnings),
             "format = 1",
-            f"name = {toml_text.string(name + '_fitted')}",
-            f"extends = {toml_text.string(parent)}",
-            f"title = {toml_text.string(title + ', fitted')}",
+            f"name = {toml.string(name + '_fitted')}",
+            f"extends = {toml.string(parent)}",
+            f"title = {toml.string(title + ', fitted')}",
         ]
         for table, entries in tables.items():
             if entries:
                 lines += [
                     "",
                     f"[{table}]",
-                    *(f"{toml_text.key(key)} = {text}" for key, text in entries.items()),
+                    *(f"{toml.key(key)} = {text}" for key, text in entries.items()),
                 ]
         return "\n".join(lines) + "\n"
+
+    def _summary(self) -> Summary:
+        facts = {
+            "status": "converged" if self.converged else "not converged",
+            "log-likelihood": rounded(self.log_likelihood, 6),
+            "noise": listed(self.noise),
+        }
+        title = f"Fit of {self.model.name}, with {100 * self.level:g}% intervals"
+        return Summary(title, facts, [estimates_table(self)], self.warnings)
 
 
 def _relative(source: Path, folder: Path) -> str:
@@ -128,3 +145,14 @@ def _numbers(values: Any, style: str) -> str:
     if values.ndim:
         return f"[{', '.join(_numbers(value, style) for value in values)}]"
     return format(float(values), style)
+
+
+def estimates_table(fit: Fit) -> Table:
+    stacked = {name: np.array([v, *fit.intervals[name]]) for name, v in fit.estimates.items()}
+    extra = [key for key in ("r_hat", "effective_draws") if key in fit.diagnostics]
+    rows = [
+        [name, *values.tolist(), *(fit.diagnostics[key].get(name) for key in extra)]
+        for name, values in columns(stacked, tuple(fit.model.axes.items())).items()
+    ]
+    formats = {"low": ".4g", "high": ".4g", "r_hat": ".3f", "effective_draws": ".0f"}
+    return Table(["name", "estimate", "low", "high", *extra], rows, formats)

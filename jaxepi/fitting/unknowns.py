@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from scipy.special import logit
 
 from jaxepi.errors import ModelError
+from jaxepi.expressions.tree import Apply, Name, Number, walk
 from jaxepi.model.base import Model, as_float
-from jaxepi.model.expression import Apply, Name, Number, walk
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.layout import Layout, Values
 from jaxepi.model.validate import value_of

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Float32, Int
 
-from jaxepi.compiling.flow import precision
 from jaxepi.integrate.schedule import Schedule
 from jaxepi.integrate.stepper import Flag, Memory, Stepper, Trial
 from jaxepi.integrate.steps import Field, Step, Time, Vector, horner
+from jaxepi.tracing.flow import precision
 
 FIRST_STEP, LONGEST_STEP = 1e-4, 1 / 32  # as shares of the whole span
 SHORTEST_STEP = 1e-30

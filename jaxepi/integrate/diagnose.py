@@ -13,7 +13,7 @@ from jaxepi.integrate.course import Run
 from jaxepi.integrate.status import Code
 from jaxepi.model.base import Model, rates, state_layout
 from jaxepi.model.layout import Values
-from jaxepi.model.strata import NamedAxes, element_names
+from jaxepi.strata import NamedAxes, element_names
 
 _REMEDY = (
     "look for an outflow that goes on when it is empty, and make it vanish with {0}, as a factor "

@@ -12,14 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxepi.tracing.flow import on_cpu
+
 Carry = TypeVar("Carry")
 _SMALL = 24
 # From this size XLA hands a sum to a library, which takes ten times as long.
 _LARGEST_REDUCTION = 4096
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def short_loop(count: int, body: Callable[[Array, Carry], Carry], start: Carry) -> Carry:

@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxepi.display.rounding import batch_of, ranges
+from jaxepi.display.summary import Summarised, Summary
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model, as_float, as_leaves, assembled
 from jaxepi.model.layout import Values
@@ -18,11 +20,16 @@ from jaxepi.model.validate import is_traced
 Interpolation = Literal["constant", "linear"]
 
 
-class Policy(eqx.Module):
+class Policy(Summarised, eqx.Module):
     """Controls on a mesh of times `t`. Call it with a time, or an array of times.
 
     A `"constant"` control has one value fewer than `t`, and holds value k from `t[k]` to
     `t[k + 1]`. A `"linear"` one has a value at each time. Outside the mesh the end values hold.
+
+    Attributes:
+        t: the mesh.
+        values: by control, with time first.
+        interpolation: `"constant"` or `"linear"`.
     """
 
     t: Float[Array, " knots"] = eqx.field(converter=as_float)
@@ -61,6 +68,11 @@ class Policy(eqx.Module):
             (t - knots[k]) / np.maximum(np.diff(knots)[k], np.finfo(knots.dtype).tiny), 0, 1
         )
         return {name: (v[k].T * (1 - s) + v[k + 1].T * s).T for name, v in tables.items()}
+
+    def _summary(self) -> Summary:
+        t = np.asarray(self.t)
+        title = f"Policy{batch_of(t)} on {t.shape[-1]:,} times from {t.min():g} to {t.max():g}"
+        return Summary(title, {self.interpolation: ranges(self.values)})
 
 
 def unchecked_policy(t: Any, values: Mapping[str, Any], interpolation: str = "constant") -> Policy:

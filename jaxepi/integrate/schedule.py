@@ -17,13 +17,13 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.compiling.flow import precision
 from jaxepi.integrate.linear import get
 from jaxepi.integrate.steps import Time, first_probe
 from jaxepi.model.base import Model, evaluate_all, switching_times
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.layout import Values
-from jaxepi.model.switches import Dissection
+from jaxepi.tracing.flow import precision
+from jaxepi.tracing.switches import Dissection
 
 # A feature 1/5,000 of the span wide holds a point of this grid, and a stage of any step near it.
 CELLS = 8192

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxepi.compiling.jit import compiled
-from jaxepi.compiling.program import Traced
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.course import Run
 from jaxepi.integrate.diagnose import explain_failure, warn_if_negative
@@ -21,8 +20,9 @@ from jaxepi.integrate.steps import Time, Vector
 from jaxepi.integrate.trajectory import Trajectory
 from jaxepi.model.base import Model, as_float, state_layout
 from jaxepi.model.layout import Values
-from jaxepi.model.suggest import suggest
 from jaxepi.model.validate import check_model, end_time, is_traced
+from jaxepi.text.suggest import suggest
+from jaxepi.tracing.program import Traced
 
 if TYPE_CHECKING:
     import diffrax

@@ -9,7 +9,6 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxepi.batching.vmap import blockwise, lanes_for
-from jaxepi.compiling.flow import anywhere, is_double, precision, staging, tracing
 from jaxepi.integrate.course import LONGEST_STEP, Course, Run
 from jaxepi.integrate.march import march, recorded_steps
 from jaxepi.integrate.policy import Controls, Policy, controls_around
@@ -20,6 +19,7 @@ from jaxepi.integrate.steps import Field, Time, Vector
 from jaxepi.model.base import Model, detached, evaluate_all, rates, state_layout, with_fields
 from jaxepi.model.layout import Layout, Values
 from jaxepi.model.validate import is_traced
+from jaxepi.tracing.flow import anywhere, is_double, precision, staging, tracing
 
 if TYPE_CHECKING:
     import diffrax

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxepi.compiling.flow import is_double
 from jaxepi.model.validate import is_traced
+from jaxepi.tracing.flow import is_double
 
 
 class Code(enum.IntEnum):
@@ -47,12 +47,17 @@ _MESSAGES = {
 
 
 class Status(eqx.Module):
-    """The outcome of a computation; under `vmap`, of each member. True if all went well."""
+    """The outcome of a computation; under `vmap`, of each member. True if all went well.
+
+    Attributes:
+        code: 0 for success. Other numbers keep their meanings between versions.
+    """
 
     code: Int[Array, "*members"]
 
     @property
     def ok(self) -> Bool[Array, "*members"]:
+        """For each member."""
         return self.code == int(Code.OK)
 
     @property
@@ -71,7 +76,17 @@ class Status(eqx.Module):
         return not np.asarray(self.code).any()
 
     def __str__(self) -> str:
-        return repr(self) if is_traced(self) else self.message
+        return self.message if self._is_known else repr(self)
+
+    def __repr__(self) -> str:
+        return f"Status({self.message})" if self._is_known else eqx.tree_pformat(self)
+
+    @property
+    def _is_known(self) -> bool:
+        whole = isinstance(self.code, int) or (
+            eqx.is_array(self.code) and self.code.dtype.kind == "i"
+        )
+        return whole and not is_traced(self)
 
 
 def nan_unless(valid: Bool[Array, "..."], value: Array) -> Array:

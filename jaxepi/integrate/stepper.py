@@ -11,10 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxepi.compiling.flow import precision
 from jaxepi.integrate.eighth_order import DENSE_ROWS, eighth_order_step
 from jaxepi.integrate.krylov import krylov_solver
-from jaxepi.integrate.linear import on_cpu
 from jaxepi.integrate.steps import (
     Field,
     Method,
@@ -29,6 +27,7 @@ from jaxepi.integrate.steps import (
 )
 from jaxepi.model.base import Model, state_layout
 from jaxepi.model.layout import Layout
+from jaxepi.tracing.flow import on_cpu, precision
 
 Result = TypeVar("Result")
 Flag = Bool[Array, ""]

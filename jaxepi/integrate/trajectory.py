@@ -6,20 +6,31 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxepi.display.labelled import dataset
+from jaxepi.display.rounding import batch_of, brief, ranges
+from jaxepi.display.summary import Summarised, Summary
+from jaxepi.display.totals import course
 from jaxepi.integrate.status import Status
 from jaxepi.model.layout import Values
-from jaxepi.model.strata import NamedAxes
-from jaxepi.model.suggest import suggest
+from jaxepi.strata import NamedAxes
+from jaxepi.text.suggest import suggest
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
 
-class Trajectory(eqx.Module):
+class Trajectory(Summarised, eqx.Module):
     """States and controls at the times `t`, and the cost of the whole run.
 
     After a failure the cost, and states past the time reached, are NaN.
+
+    Attributes:
+        t: the times.
+        states: by compartment, with time first. `path["I"]` gives a state or a control.
+        controls: by control, likewise.
+        cost: the running and terminal costs together.
+        status: how the run ended.
     """
 
     t: Float[Array, " times"]
@@ -44,27 +55,19 @@ class Trajectory(eqx.Module):
 
     def to_xarray(self) -> "xarray.Dataset":
         """A variable for each compartment and control, along `time` (and `member`, if batched)."""
-        import xarray
-
-        batch = self.t.ndim - 1
-        members = ["member"] if batch == 1 else [f"member_{i}" for i in range(batch)]
-        variables, axes = {}, dict(self.axes)
-        labels: dict[str, list[str]] = {}
-        for name, values in {**self.states, **self.controls}.items():
-            groups = [f"{name}_axis_{i}" for i in range(values.ndim - self.t.ndim)]
-            if name in axes:
-                groups = [
-                    a.name + "_column" * (a in axes[name][:k]) for k, a in enumerate(axes[name])
-                ]
-                labels |= {g: list(a.labels) for g, a in zip(groups, axes[name], strict=True)}
-            variables[name] = ([*members, "time", *groups], np.asarray(values))
-        times = np.asarray(self.t)
-        first = times.reshape(-1, times.shape[-1])[0]
-        time = first if (times == first).all() else ([*members, "time"], times)
-        return xarray.Dataset(variables, {"time": time, **labels}, {"status": self.status.message})
+        series = {**self.states, **self.controls}
+        return dataset(self.t, series, self.axes, {"status": self.status.message})
 
     def plot(self) -> "Figure":
         """A panel for each compartment."""
-        from jaxepi.report.plots import plot_states
+        from jaxepi.drawing.states import plot_states
 
         return plot_states({"": self})
+
+    def _summary(self) -> Summary:
+        t = np.asarray(self.t)
+        cost = brief(self.cost) if np.any(np.asarray(self.cost)) else ""
+        table, pooling = course(t, self.states, self.axes)
+        title = f"Trajectory{batch_of(t)} at {t.shape[-1]:,} times from {t.min():g} to {t.max():g}"
+        facts = {"status": self.status.message, "cost": cost, "controls": ranges(self.controls)}
+        return Summary(title, facts, [table], [pooling])

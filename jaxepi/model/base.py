@@ -12,13 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxepi.display.markup import Content
+from jaxepi.display.rounding import brief, listed
+from jaxepi.display.summary import Summarised, Summary
 from jaxepi.errors import ModelError
 from jaxepi.model.constraint import Constraint
+from jaxepi.model.glossary import controls_table, described
 from jaxepi.model.layout import Layout, Values
 from jaxepi.model.spec import Control, Strategy
-from jaxepi.model.strata import Axes, find_element, shape_of
-from jaxepi.model.suggest import suggest
-from jaxepi.model.switches import Dissection
+from jaxepi.strata import Axes, find_element, shape_of
+from jaxepi.text.suggest import suggest
+from jaxepi.tracing.switches import Dissection
 
 Flow = tuple[str | None, str | None, ArrayLike]
 Transfer = tuple[str | None, str | None, Any, Any]
@@ -69,7 +73,7 @@ def _is_number(value: object) -> bool:
     return isinstance(value, float) or eqx.is_inexact_array(value)
 
 
-class Model(eqx.Module):
+class Model(Summarised, eqx.Module):
     """A compartmental model. Subclass it, or `load` a file.
 
     A subclass declares its parameters as fields and defines `flows` or `vector_field`. The state
@@ -85,6 +89,10 @@ class Model(eqx.Module):
                 return [("S", "I", self.beta * x["S"] * x["I"]), ("I", "R", self.gamma * x["I"])]
 
         model = SIR(beta=0.5, gamma=0.25, initial={"S": 0.99, "I": 0.01, "R": 0})
+
+    Attributes:
+        initial: the initial values that are numbers; `initial_state()` has them all.
+        held: each control's value when it is not optimised.
     """
 
     initial: Values = eqx.field(kw_only=True)
@@ -111,34 +119,42 @@ class Model(eqx.Module):
 
     @property
     def name(self) -> str:
+        """A file's `name`, or the name of the class."""
         return type(self).__name__
 
     @property
     def title(self) -> str:
+        """One line on what it is."""
         return self.name
 
     @property
     def compartments(self) -> tuple[str, ...]:
+        """Their names, in order."""
         return tuple(self.initial)
 
     @property
     def infected(self) -> tuple[str, ...]:
+        """The compartments that carry infection, for R0."""
         return ()
 
     @property
     def controls(self) -> Mapping[str, Control]:
+        """By name."""
         return {}
 
     @property
     def horizon(self) -> float | None:
+        """The time up to which it is run and optimised."""
         return None
 
     @property
     def strategies(self) -> Mapping[str, Strategy | Sequence[str]]:
+        """By name; by default one, `all`, that optimises every control."""
         return {"all": Strategy(tuple(self.controls))} if self.controls else {}
 
     @property
     def constraints(self) -> Mapping[str, Constraint]:
+        """By name. Each applies to every strategy."""
         return {}
 
     @property
@@ -200,9 +216,11 @@ class Model(eqx.Module):
         return new
 
     def running_cost(self, t: Scalar, x: Values, u: Values) -> Scalar:
+        """What is integrated, to be minimised."""
         return 0.0
 
     def terminal_cost(self, t: Scalar, x: Values) -> Scalar:
+        """What is added at the horizon."""
         return 0.0
 
     def jumps(self) -> Sequence[Scalar]:
@@ -240,6 +258,46 @@ class Model(eqx.Module):
                 )
         return model
 
+    def _summary(self) -> Summary:
+        controls = (
+            f"{name} in [{', '.join(map(brief, control.bounds))}], held at {brief(self.held[name])}"
+            for name, control in self.controls.items()
+        )
+        others = (f.name for f in dataclasses.fields(self) if f.name not in self.parameters)
+        modules = {n: getattr(self, n) for n in others if isinstance(getattr(self, n), eqx.Module)}
+        strata = {axis.name: len(axis.labels) for axes in self.axes.values() for axis in axes}
+        facts = {
+            "strata": ", ".join(f"{name} ({count:,} groups)" for name, count in strata.items()),
+            "initial": listed(self._initial_values()),
+            "infected": ", ".join(self.infected),
+            "parameters": listed(self.parameters),
+            "modules": ", ".join(f"{name}={_weights(part)}" for name, part in modules.items()),
+            "controls": "; ".join(controls),
+            "horizon": "" if self.horizon is None else brief(self.horizon),
+            "strategies": ", ".join(self.strategies),
+            "constraints": ", ".join(self.constraints),
+        }
+        return Summary(f"Model {self.name}" + f": {self.title}" * (self.title != self.name), facts)
+
+    def _html(self) -> str:
+        summary, words = self._summary(), self._descriptions()
+        tables = [
+            described("compartment", {"initial": self._initial_values()}, words),
+            described("parameter", {"value": self.parameters}, words),
+            controls_table(self.controls, self.held, words),
+        ]
+        facts = {**summary.facts, "initial": "", "parameters": "", "controls": ""}
+        return Summary(summary.title, facts, [t for t in tables if t.rows]).html(self._equations())
+
+    def _initial_values(self) -> dict[str, Any]:
+        return dict(self.initial)
+
+    def _descriptions(self) -> Mapping[str, str]:
+        return {}
+
+    def _equations(self) -> Content:
+        return None
+
     def _state_shapes(self) -> dict[str, tuple[int, ...]]:
         return {name: np.shape(value) for name, value in start_of(self).items()}
 
@@ -248,6 +306,11 @@ class Model(eqx.Module):
 
     def _with_parameter(self, name: str, value: Array) -> Self:
         return with_fields(self, {name: value})
+
+
+def _weights(module: eqx.Module) -> str:
+    count = sum(x.size for x in jax.tree.leaves(module) if eqx.is_inexact_array(x))
+    return f"{type(module).__name__} ({count:,} weights)"
 
 
 def _fitted(name: str, value: Array, axes: Axes) -> Array:

@@ -16,6 +16,11 @@ class Constraint:
 
     A side is a number, the name of a parameter, or a function `(model, t, x, u)`. A total
     integrates only the sides that are functions.
+
+    Attributes:
+        kind: `"path"`, `"total"` or `"final"`.
+        left: the lesser side.
+        right: the greater side.
     """
 
     kind: Kind

@@ -2,17 +2,23 @@
 
 import dataclasses
 import functools
-import os
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxepi.compiling.flow import is_double
+from jaxepi.display.markup import Content, folded, tag
+from jaxepi.display.rounding import brief
+from jaxepi.errors import ModelError
+from jaxepi.expressions.constants import constant_value
+from jaxepi.expressions.evaluate import Scope, dependencies
+from jaxepi.expressions.tree import Expression, Time, walk
 from jaxepi.model.base import (
     Flow,
     Model,
@@ -24,13 +30,16 @@ from jaxepi.model.base import (
     with_fields,
 )
 from jaxepi.model.constraint import Constraint, Kind
-from jaxepi.model.evaluate import Scope, dependencies
-from jaxepi.model.expression import Expression, Time, walk
+from jaxepi.model.equations import as_written, definitions, derivatives, names_of
 from jaxepi.model.layout import Layout, Values
 from jaxepi.model.literals import bare_structure, literal_name
-from jaxepi.model.reader import read_spec
 from jaxepi.model.spec import Control, Spec, Strategy, Structure
-from jaxepi.model.strata import Axes
+from jaxepi.notation.mathml import Printer, stylesheet
+from jaxepi.notation.plain import plain
+from jaxepi.strata import Axes
+from jaxepi.tracing.flow import is_double
+
+_MOST_EQUATIONS = 20  # that a notebook shows unfolded
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,9 +47,10 @@ class Origin:
     """The files that a model was read from. All compare equal, so as to share compiled code."""
 
     sources: tuple[tuple[str, str], ...] = dataclasses.field(compare=False, repr=False)
+    descriptions: Mapping[str, str] = dataclasses.field(compare=False, repr=False)
 
 
-_NO_ORIGIN = Origin(())
+_NO_ORIGIN = Origin((), {})
 
 
 @functools.lru_cache(maxsize=256)
@@ -61,9 +71,9 @@ class _Side:
 
 
 class FileModel(Model):
-    structure: Structure = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True, repr=False)
     values: Values
-    origin: Origin = eqx.field(static=True, default=_NO_ORIGIN)
+    origin: Origin = eqx.field(static=True, default=_NO_ORIGIN, repr=False)
     literals: tuple[Array, ...] = eqx.field(default=(), repr=False)  # only once it is `bare`
 
     @property
@@ -100,13 +110,13 @@ class FileModel(Model):
 
     @property
     def constraints(self) -> Mapping[str, Constraint]:
-        definitions = dict(self.structure.definitions)
+        defined = dict(self.structure.definitions)
 
         def side(expression: Expression) -> _Side:
-            used = dependencies(definitions, expression, known=self._constants())
-            trees = [expression, *(definitions[name] for name in used if name in definitions)]
+            used = dependencies(defined, expression, known=self._constants())
+            trees = [expression, *(defined[name] for name in used if name in defined)]
             timed = any(isinstance(node, Time) for tree in trees for node in walk(tree))
-            return _Side(expression, used <= set(definitions) and not timed)
+            return _Side(expression, used <= set(defined) and not timed)
 
         return {
             name: Constraint(cast(Kind, rule.kind), side(rule.left), side(rule.right))
@@ -185,6 +195,25 @@ class FileModel(Model):
         fields = {"structure": structure, "literals": literals, "origin": _NO_ORIGIN}
         return self if self.literals else with_fields(self, fields)
 
+    def _initial_values(self) -> dict[str, Any]:
+        numbers = {name: float(v) for name, v in self.values.items() if not np.ndim(v)}
+        shown: dict[str, Any] = dict(self.initial)
+        for name, value in self.structure.derived_initial:
+            shown[name] = plain(as_written(self.structure, value))
+            with suppress(ModelError):
+                if (number := constant_value(value, numbers)) is not None:
+                    shown[name] = f"{brief(number)} ({shown[name]})"
+        return {name: shown[name] for name in self.compartments}
+
+    def _descriptions(self) -> Mapping[str, str]:
+        return self.origin.descriptions
+
+    def _equations(self) -> Content:
+        structure, printer = self.structure, Printer(names_of(self.structure, self.values))
+        rows = [*derivatives(structure, self.values), *definitions(structure)]
+        shown = [tag("style", stylesheet()), printer.equations(rows)]
+        return shown if len(rows) <= _MOST_EQUATIONS else folded(f"{len(rows):,} equations", shown)
+
     def _state_shapes(self) -> dict[str, tuple[int, ...]]:
         initial = self.initial
         if self.structure.derived_initial:
@@ -220,16 +249,7 @@ def from_spec(spec: Spec) -> FileModel:
     return FileModel(
         spec.structure,
         as_leaves(spec.parameters),
-        Origin(spec.sources),
+        Origin(spec.sources, spec.descriptions),
         initial=as_leaves(spec.initial),
         held=as_leaves(spec.held),
     )
-
-
-def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Model:
-    """Read a built-in model by name, or a model file by path.
-
-    `overrides` sets parameters, initial values, held controls or `horizon`, and is checked as the
-    file is. Bad input raises `ModelError`.
-    """
-    return from_spec(read_spec(source, overrides))

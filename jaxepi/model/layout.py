@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxepi.model.strata import Axes, element_names
+from jaxepi.strata import Axes, element_names
 
 Values = dict[str, Array]
 # Reverse mode turns each slice into a whole padded vector, but a split into one concatenation.

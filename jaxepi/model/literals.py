@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 
-from jaxepi.model.expression import Apply, Expression, Name, Number
-from jaxepi.model.spec import Claims, Named, Structure
+from jaxepi.expressions.tree import Apply, Expression, Name, Named, Number
+from jaxepi.model.spec import Claims, Structure
 
 # How many arguments of these functions are values. The rest are axes, sizes and exponents.
 _OPERANDS = {"@": 2} | dict.fromkeys(("^", "sum", "previous", "group", "expand", "spread"), 1)

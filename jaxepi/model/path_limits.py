@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 
 from jaxepi.errors import ModelError
-from jaxepi.model.constants import constant_value
-from jaxepi.model.expression import Apply, Expression, Name, Number, Time
-from jaxepi.model.spec import Named, Spec, Strategy
-from jaxepi.model.strata import Value
+from jaxepi.expressions.constants import constant_value
+from jaxepi.expressions.tree import Apply, Expression, Name, Named, Number, Time
+from jaxepi.model.spec import Spec, Strategy
+from jaxepi.strata import Value
 
 # The optimiser's own allowance. It judges the cases that are closer than this.
 _ALLOWED = 1e-5

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from jaxepi.model.expression import Expression
-from jaxepi.model.strata import Axes, NamedAxes, Value
-
-Named = tuple[tuple[str, Expression], ...]
+from jaxepi.expressions.tree import Expression, Named
+from jaxepi.strata import Axes, NamedAxes, Value
 
 
 @dataclass(frozen=True)
 class Control:
-    """A control's bounds, and the value `off` that it holds when it is not optimised.
+    """A control of a subclass. Each value is a number, or an array for a control that has groups.
 
-    Each is a number, or an array for a control that has groups.
+    Attributes:
+        bounds: the lower and the upper, which may be infinite.
+        off: the value that it holds when it is not optimised.
     """
 
     bounds: tuple[Any, Any] = (0.0, 1.0)
@@ -24,7 +24,12 @@ class Control:
 
 @dataclass(frozen=True)
 class Strategy:
-    """The controls to optimise, and values (parameters, initial values, held controls) to set."""
+    """One way to intervene.
+
+    Attributes:
+        optimize: the controls to optimise.
+        set: parameters, initial values and held controls to change.
+    """
 
     optimize: tuple[str, ...]
     set: Mapping[str, Any] = field(default_factory=dict, hash=False)
@@ -119,3 +124,4 @@ class Spec:
     initial: Mapping[str, Value]  # without the derived ones
     held: Mapping[str, Value]  # each control's value when it is not optimised
     sources: tuple[tuple[str, str], ...]  # (name or path, text): the file itself first, CSV last
+    descriptions: Mapping[str, str] = field(default_factory=dict)  # by name, from comments

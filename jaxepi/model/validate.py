@@ -5,11 +5,11 @@ import math
 import jax
 import numpy as np
 
-from jaxepi.compiling.flow import tracing
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model, start_of
-from jaxepi.model.strata import find_element
-from jaxepi.model.suggest import suggest
+from jaxepi.strata import find_element
+from jaxepi.text.suggest import suggest
+from jaxepi.tracing.flow import tracing
 
 
 def is_traced(*trees: object) -> bool:

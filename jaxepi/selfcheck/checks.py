@@ -14,12 +14,12 @@ import numpy as np
 
 from jaxepi.analysis.equilibria import endemic_equilibria
 from jaxepi.analysis.reproduction import reproduction_number
-from jaxepi.compiling.flow import is_double
 from jaxepi.control.optimize import optimize
 from jaxepi.errors import SolveError
 from jaxepi.integrate.simulate import simulate
 from jaxepi.model.base import Model
-from jaxepi.model.file_model import load
+from jaxepi.modelfile.load import load
+from jaxepi.tracing.flow import is_double
 
 REFERENCE = json.loads(resources.files(__package__).joinpath("reference.json").read_text())
 _LIMIT, _OPTIMUM_LIMIT, _SINGLE_LIMIT = 1e-6, 1e-4, 1e-3

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from jaxepi.compiling.flow import is_double
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model
 from jaxepi.model.file_model import FileModel
@@ -19,6 +18,7 @@ from jaxepi.symbolic.finding import CAUSES, Finding
 from jaxepi.symbolic.judge_equilibria import EquilibriumJudge
 from jaxepi.symbolic.judge_optimality import OptimalityJudge
 from jaxepi.symbolic.result import Audit
+from jaxepi.tracing.flow import is_double
 
 
 def audit(

@@ -10,7 +10,7 @@ import sympy
 from sympy import Expr
 from sympy.polys.rings import PolyElement
 
-from jaxepi.model.expression import Expression, Name, Number, Time
+from jaxepi.expressions.tree import Expression, Name, Number, Time
 
 
 def number(value: float) -> Expr:

@@ -14,10 +14,10 @@ from jaxepi.control.hamiltonian import costate_equations
 from jaxepi.control.optimize import optimize
 from jaxepi.control.strategy import find_strategy
 from jaxepi.control.textbook import TextbookSweep
+from jaxepi.expressions.evaluate import Scope
 from jaxepi.integrate.policy import Policy
 from jaxepi.integrate.status import Code
 from jaxepi.model.base import as_leaves, finite_bounds
-from jaxepi.model.evaluate import Scope
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.layout import Values
 from jaxepi.model.spec import Claims

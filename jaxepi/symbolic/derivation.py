@@ -1,25 +1,21 @@
-"""`derive`: the mathematics of a file model, as SymPy expressions."""
-
-from collections.abc import Callable, Iterable
-from functools import cached_property
-from typing import TypeVar
+"""`derive`: a file model in symbols, to compute with and to print."""
 
 import sympy
-from sympy import Basic, Expr, Matrix, Symbol
+from sympy import Basic, Symbol
 
-from jaxepi.analysis.disease_free import disease_free_of
-from jaxepi.analysis.system import HostSystem
+from jaxepi.display.markup import tag
+from jaxepi.display.summary import Summarised, Summary
+from jaxepi.display.table import Table
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model
-from jaxepi.model.expression import Expression, Time, walk
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.validate import check_model
+from jaxepi.notation.mathml import Printer, stylesheet
+from jaxepi.notation.plain import plain
 from jaxepi.symbolic import manuscript
-from jaxepi.symbolic.budget import within
-from jaxepi.symbolic.closed_forms import spectral_radius, steady_states
-from jaxepi.symbolic.convert import convert, factored, number
-
-T = TypeVar("T")
+from jaxepi.symbolic.arrangement import Arrangement, is_ordinary
+from jaxepi.symbolic.system import System
+from jaxepi.text.suggest import excerpt
 
 
 def derive(model: Model, *, seconds: float = 5.0) -> "Derivation":
@@ -42,7 +38,7 @@ def require_file(model: Model, function: str) -> FileModel:
     return model
 
 
-class Derivation:
+class Derivation(Summarised, System):
     """A model in SymPy. Each part is worked out when it is first used.
 
     Definitions stay as symbols, and are differentiated by the chain rule; `expand` replaces them.
@@ -51,210 +47,32 @@ class Derivation:
         symbols: for each of the model's names.
         time: the symbol for time.
         costates: symbols by compartment, named as in the model's claims or else `lambda_S`.
-        definitions, equations: expressions by name.
+        definitions: expressions by name.
+        equations: the rate of each compartment.
+        running_cost: zero if the file has none.
+        terminal_cost: likewise.
     """
-
-    def __init__(self, model: FileModel, seconds: float) -> None:
-        self.model, self._seconds = model, seconds
-        structure = self._structure = model.structure
-        names = [*model.compartments, *model.parameters, *model.controls]
-        names += [name for name, _ in structure.definitions]
-        self.symbols = {name: Symbol(name, real=True) for name in names}
-        self.time = _unused("t", names)
-        given = dict(zip(model.compartments, structure.claims.costates, strict=False))
-        taken = [*names, *given.values()]
-        self.costates = {
-            x: Symbol(given[x], real=True) if given.get(x) else _unused(f"lambda_{x}", taken)
-            for x in model.compartments
-        }
-        self.definitions = {name: self._convert(tree) for name, tree in structure.definitions}
-        self._flows = [(f.source, f.target, self._convert(f.rate)) for f in structure.flows]
-        self._flows += [(None, x, self._convert(tree)) for x, tree in structure.equations]
-        self.equations = self._net(self._flows)
-        self.running_cost = self._convert(structure.running)
-        self.terminal_cost = self._convert(structure.terminal)
-
-    def __repr__(self) -> str:
-        return f"Derivation({self.model.name})"
-
-    def expand(self, expression: Basic) -> Basic:
-        """The expression with every definition written out."""
-        for name, value in reversed(self.definitions.items()):
-            expression = expression.xreplace({self.symbols[name]: value})
-        return expression
 
     def latex(self, expression: Basic | None = None) -> str:
         """One expression, or by default the whole derivation. It needs only `amsmath`."""
         if expression is None:
             return manuscript.body(self)
-        return manuscript.notation(self).doprint(expression)
-
-    @cached_property
-    def hamiltonian(self) -> Expr:
-        """H = running cost + costates . rates."""
-        products = (self.costates[x] * rate for x, rate in self.equations.items())
-        return sympy.Add(self.running_cost, *products)
-
-    @cached_property
-    def adjoints(self) -> dict[str, Expr]:
-        """Each costate's time derivative, -dH/dx, by compartment."""
-        return self._tidied(lambda tidy: self._slopes(self.costates, -1, tidy))
-
-    @cached_property
-    def transversality(self) -> dict[str, Expr]:
-        """Each costate's value at the horizon."""
-        return {x: self._slope(self.terminal_cost, x) for x in self.costates}
-
-    @cached_property
-    def stationarity(self) -> dict[str, Expr]:
-        """dH/du by control. Where H is linear in u, this is the switching function."""
-        return self._tidied(lambda tidy: self._slopes(self.model.controls, 1, tidy))
-
-    @cached_property
-    def controls(self) -> dict[str, Expr | None]:
-        """The root of dH/du before clipping, or None if it has no single closed form."""
-        seconds = self._seconds / max(len(self.stationarity), 1)
-        return {u: within(seconds, lambda: self._law(u)) for u in self.stationarity}  # noqa: B023
-
-    @cached_property
-    def disease_free(self) -> dict[str, Expr] | None:
-        """With controls and time held. A compartment that the equations leave open, as in a
-        closed population, is its own symbol."""
-        if not self.model.infected:
-            return None
-        healthy = [x for x in self.equations if x not in self.model.infected]
-        states = within(
-            self._seconds,
-            lambda: steady_states(
-                {self.symbols[x]: self._clear(self.equations[x]) for x in healthy}
-            ),
-        )
-        if not states or (state := self._reached(states)) is None:
-            return None
-        return {x: self._clear(self.symbols[x]).xreplace(state) for x in self.equations}
-
-    @property
-    def F(self) -> Matrix | None:
-        """The Jacobian of new infections at the disease-free state, in compartment order."""
-        return self._matrices[0] if self._matrices else None
-
-    @property
-    def V(self) -> Matrix | None:
-        """The Jacobian of all other losses from the infected compartments."""
-        return self._matrices[1] if self._matrices else None
-
-    @property
-    def infected(self) -> tuple[str, ...]:
-        """The order of the rows of F and V."""
-        return tuple(x for x in self.equations if x in self.model.infected)
-
-    @cached_property
-    def R0(self) -> Expr | None:
-        matrices = self._matrices
-        return within(self._seconds, lambda: spectral_radius(*matrices)) if matrices else None
-
-    def _convert(self, tree: Expression | None) -> Expr:
-        return sympy.S.Zero if tree is None else convert(tree, self.symbols, self.time)
-
-    def _net(self, flows: Iterable[tuple[str | None, str | None, Expr]]) -> dict[str, Expr]:
-        terms: dict[str | None, list[Expr]] = {x: [] for x in (None, *self.costates)}
-        for source, target, rate in flows:
-            terms[source].append(-rate)
-            terms[target].append(rate)
-        return {x: sympy.Add(*terms[x]) for x in self.costates}
-
-    def _tidied(self, work: Callable[[Callable[[Expr], Expr]], T]) -> T:
-        return within(self._seconds, lambda: work(factored)) or work(lambda same: same)
-
-    def _slope(self, expression: Expr, name: str) -> Expr:
-        """The total derivative, by the chain rule backwards through the definitions."""
-        slopes = {s.name: expression.diff(s) for s in expression.free_symbols if self._via(s, name)}
-        for defined, value in reversed(self.definitions.items()):
-            if defined in slopes:
-                for s in (s for s in value.free_symbols if self._via(s, name)):
-                    slopes[s.name] = slopes.get(s.name, 0) + slopes[defined] * value.diff(s)
-        return slopes.get(name, sympy.S.Zero)
-
-    def _via(self, symbol: Symbol, name: str) -> bool:
-        return symbol.name == name or symbol.name in self.definitions
-
-    def _slopes(
-        self, names: Iterable[str], sign: int, tidy: Callable[[Expr], Expr]
-    ) -> dict[str, Expr]:
-        """Derivatives of H with a term for each pair of compartments, as papers write them."""
-        weights: dict[Expr, Expr] = {sympy.S(sign): self.running_cost}
-        for source, target, rate in self._flows:
-            weight = sign * (
-                self.costates.get(target or "", 0) - self.costates.get(source or "", 0)
-            )
-            weights[weight] = weights.get(weight, 0) + rate
-        return {
-            name: sympy.Add(*(w * tidy(self._slope(rate, name)) for w, rate in weights.items()))
-            for name in names
-        }
-
-    def _law(self, name: str) -> Expr | None:
-        u, slope = self.symbols[name], self.stationarity[name]
-        if any(self._slope(s, name) != 0 for s in slope.free_symbols - {u}):
-            slope = self.expand(slope)
-        curvature = slope.diff(u)
-        if curvature == 0:
-            return None
-        if not curvature.has(u):
-            return sympy.factor_terms(-slope.xreplace({u: sympy.S.Zero})) / factored(curvature)
-        roots = sympy.solve(slope, u, simplify=False)
-        return roots[0] if len(roots) == 1 else None
-
-    @cached_property
-    def held_time(self) -> Expr:
-        """That of the numerical analysis: zero, unless the rates are off then."""
-        timed = any(isinstance(n, Time) for tree in self.model.expressions() for n in walk(tree))
-        if not (timed and self.model.infected):
-            return sympy.S.Zero
-        return number(round(float(HostSystem(self.model).timing.t), 9))
-
-    def _clear(self, expression: Expr) -> Expr:
-        """Without infection, with the controls and time held."""
-        values = {self.symbols[u]: number(float(value)) for u, value in self.model.held.items()}
-        values |= {self.symbols[x]: sympy.S.Zero for x in self.model.infected}
-        return self.expand(expression).xreplace(values | {self.time: self.held_time})
-
-    def _reached(self, states: list[dict[Symbol, Expr]]) -> dict[Symbol, Expr] | None:
-        """Of several steady states, the one at which the population settles."""
-        if len(states) == 1:
-            return states[0]
-        found = dict(zip(self.equations, disease_free_of(self.model).x.tolist(), strict=True))
-        values = {self.symbols[n]: number(float(v)) for n, v in self.model.parameters.items()}
-        values |= {self.symbols[x]: sympy.Float(value) for x, value in found.items()}
-        slack = 1e-6 * max(map(abs, found.values()))
-        for state in states:
-            gaps = (complex((value - x).xreplace(values)) for x, value in state.items())
-            if all(abs(gap) <= slack for gap in gaps):
-                return state
-        return None
-
-    @cached_property
-    def _matrices(self) -> tuple[Matrix, Matrix] | None:
-        structure, sick = self._structure, self.infected
-        if not sick or (structure.equations and not structure.new_infections):
-            return None
-        new = self._net(
-            [(None, x, self._convert(tree)) for x, tree in structure.new_infections]
-            or [(None, b, rate) for a, b, rate in self._flows if a and a not in sick and b in sick]
-        )
-        state = {self.symbols[x]: value for x, value in (self.disease_free or {}).items()}
-
-        def jacobian(rates: list[Expr], tidy: Callable[[Expr], Expr]) -> Matrix:
-            slopes = Matrix([[self._slope(rate, x) for x in sick] for rate in rates])
-            return slopes.applyfunc(lambda slope: tidy(self._clear(slope).xreplace(state)))
-
-        both = [new[x] for x in sick], [new[x] - self.equations[x] for x in sick]
-        return within(
-            self._seconds, lambda: (jacobian(both[0], factored), jacobian(both[1], factored))
+        shown, expression = manuscript.notation(self), sympy.sympify(expression, strict=True)
+        if is_ordinary(expression):
+            return shown(Arrangement(self)(expression))
+        return sympy.latex(
+            expression, symbol_names={s: shown.name(s.name) for s in expression.atoms(Symbol)}
         )
 
+    def _summary(self) -> Summary:
+        rows = [row for section in manuscript.statement(self.model) for row in section.equations]
+        lines = [[f"{plain(left)} = {excerpt(plain(right), 200)}"] for left, right in rows]
+        return Summary(f"Derivation of {self.model.name}", tables=[Table(["equations"], lines)])
 
-def _unused(name: str, taken: list[str]) -> Symbol:
-    while name in taken:
-        name += "_0"
-    return Symbol(name, real=True)
+    def _html(self) -> str:
+        printer = Printer(manuscript.symbol_names(self))
+        body = (
+            [tag("h4", title), printer.equations(rows), tag("p", remark)]
+            for title, rows, remark in manuscript.sections(self)
+        )
+        return Summary(f"Derivation of {self.model.name}").html(tag("style", stylesheet()), body)

@@ -14,9 +14,9 @@ from jaxepi.analysis.equilibria import endemic_equilibria
 from jaxepi.analysis.flat import check_infected
 from jaxepi.analysis.reproduction import next_generation
 from jaxepi.errors import SolveError
+from jaxepi.expressions.evaluate import dependencies
+from jaxepi.expressions.tree import Expression, Name
 from jaxepi.model.base import with_fields
-from jaxepi.model.evaluate import dependencies
-from jaxepi.model.expression import Expression, Name
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.spec import Claim
 from jaxepi.symbolic import points

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxepi.control.hamiltonian import costate_equations, hamiltonian
+from jaxepi.expressions.tree import Apply, Expression, Number
 from jaxepi.model.base import with_fields
-from jaxepi.model.expression import Apply, Expression, Number
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.spec import Claim
 from jaxepi.symbolic import points

@@ -1,109 +1,119 @@
-"""A derivation laid out as a manuscript would give it."""
+"""A model's mathematics laid out as a manuscript would give it, for LaTeX and for a page alike."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
 
-import sympy
-from sympy import Basic
+from jaxepi.expressions.tree import Expression, Name, Number
+from jaxepi.model.equations import as_written, definitions, derivatives, right_sides
+from jaxepi.model.file_model import FileModel
+from jaxepi.model.glossary import parameters_latex
+from jaxepi.notation.formula import ZERO, Equation, Section, Term, apply, product, terms, total
+from jaxepi.notation.latex_math import Notation
+from jaxepi.notation.latex_page import typeset
+from jaxepi.symbolic.arrangement import Arrangement
+from jaxepi.symbolic.system import System
 
-from jaxepi.symbolic.convert import number
-from jaxepi.symbolic.latex_lines import aligned
-from jaxepi.symbolic.latex_math import Notation
-from jaxepi.symbolic.latex_text import escape
-
-if TYPE_CHECKING:
-    from jaxepi.symbolic.derivation import Derivation
-
-
-class Section(NamedTuple):
-    title: str
-    equations: list[tuple[str, Basic]]  # the left side in LaTeX, and the right side
-    remark: str = ""  # plain text
+# Script letters, since H and R are usually compartments.
+_H, _R0 = apply("script", "H"), apply("indexed", apply("script", "R"), "0")
+_ON_A_BOUND = (
+    "Where only a derivative is given, the control is on its lower bound while that is positive, "
+    "on its upper bound while it is negative, and otherwise makes it zero."
+)
 
 
-def symbol_names(found: "Derivation") -> list[str]:
+def symbol_names(found: System) -> list[str]:
     return [s.name for s in (*found.symbols.values(), *found.costates.values(), found.time)]
 
 
-def notation(found: "Derivation") -> Notation:
+def notation(found: System) -> Notation:
     return Notation(symbol_names(found))
 
 
-def sections(found: "Derivation") -> list[Section]:
-    shown = notation(found).name
-    t = shown(found.time.name)
-    rates = [(rf"\frac{{d{shown(x)}}}{{d{t}}}", f) for x, f in found.equations.items()]
-    named = [(shown(name), value) for name, value in found.definitions.items()]
-    parts = [Section("Equations", rates), Section("Definitions", named)]
-    if found.model.controls and (found.running_cost, found.terminal_cost) != (0, 0):
-        parts += _optimality(found)
-    parts += _threshold(found)
-    return [part for part in parts if part.equations or part.remark]
+def sections(found: System) -> list[Section]:
+    return [*statement(found.model), *optimality(found), *threshold(found)]
 
 
-def _optimality(found: "Derivation") -> list[Section]:
-    shown = notation(found).name
-    t, costates = shown(found.time.name), {x: shown(c.name) for x, c in found.costates.items()}
-    adjoints = [(rf"\frac{{d{costates[x]}}}{{d{t}}}", g) for x, g in found.adjoints.items()]
-    ends = [(f"{costates[x]}(t_f)", value) for x, value in found.transversality.items()]
-    laws, remark = [], ""
-    for name, law in found.controls.items():
-        u = shown(name)
-        if law is None:
-            slope = rf"\frac{{\partial \mathcal{{H}}}}{{\partial {u}}}"
-            laws.append((slope, found.stationarity[name]))
-            remark = (
-                "Where only a derivative is given, the control is on its lower bound while that is "
-                "positive, on its upper bound while it is negative, and otherwise makes it zero."
-            )
-        else:
-            bounds = found.model.controls[name].bounds
-            for clip, bound in zip((sympy.Max, sympy.Min), bounds, strict=True):
-                law = clip(number(bound), law, evaluate=False) if math.isfinite(bound) else law
-            laws.append((f"{{{u}}}^*", law))
-    return [
-        Section("Hamiltonian", [(r"\mathcal{H}", found.hamiltonian)]),
+def body(found: System) -> str:
+    shown, model = notation(found), found.model
+    parts = [typeset(section, shown) for section in sections(found)]
+    if model.parameters:
+        table = parameters_latex(model.parameters, model.origin.descriptions, shown)
+        parts.insert(len(statement(model)), f"{typeset(Section('Parameters', []), shown)}\n{table}")
+    return "\n\n".join(parts) + "\n"
+
+
+def statement(model: FileModel) -> list[Section]:
+    structure = model.structure
+    remark = "Arrays combine group by group, and a dot between two is the matrix product."
+    return _filled(
+        Section("Equations", derivatives(structure, model.parameters), remark * bool(model.axes)),
+        Section("Definitions", definitions(structure)),
+    )
+
+
+def problem(model: FileModel) -> list[Section]:
+    structure = model.structure
+    costs = {"running cost": structure.running, "terminal cost": structure.terminal}
+    rows = [(apply("words", k), as_written(structure, v)) for k, v in costs.items() if v]
+    if not (model.controls and rows):
+        return []
+    remark = f"The cost is minimised from time 0 to the horizon, {structure.horizon:g}."
+    rules = "; ".join(f"{rule.text} ({rule.kind})" for _, rule in structure.constraints)
+    return [Section("Objective", rows, remark + f" It is subject to {rules}." * bool(rules))]
+
+
+def optimality(found: System) -> list[Section]:
+    model, shown = found.model, Arrangement(found)
+    if not (stated := problem(model)):
+        return []
+    structure, t = model.structure, Name(found.time.name)
+    costates = {x: Name(symbol.name) for x, symbol in found.costates.items()}
+    running = terms(as_written(structure, structure.running)) if structure.running else []
+    sides = right_sides(structure, model.parameters)
+    weighted = [Term(False, product([costates[x], f])) for x, f in sides.items() if f != ZERO]
+    order = ", ".join(f"{costate.name} for {x}" for x, costate in costates.items())
+    remark = f"The costates are {order}."
+    remark += " This system leaves out the constraints." * bool(structure.constraints)
+    adjoints = [(apply("d", costates[x], t), shown(g)) for x, g in found.adjoints.items()]
+    ends = [(apply("at", costates[x], "t_f"), shown(v)) for x, v in found.transversality.items()]
+    laws = [_law(found, name, shown) for name in found.controls]
+    return _filled(
+        *stated,
+        Section("Hamiltonian", [(_H, total([*running, *weighted]))], remark),
         Section("Adjoint system", adjoints),
         Section("Transversality conditions", ends),
-        Section("Optimal controls", laws, remark),
-    ]
+        Section("Optimal controls", laws, _ON_A_BOUND * (None in found.controls.values())),
+    )
 
 
-def _threshold(found: "Derivation") -> list[Section]:
+def _law(found: System, name: str, shown: Arrangement) -> Equation:
+    if (root := found.controls[name]) is None:
+        return apply("partial", _H, name), shown(found.stationarity[name])
+    law: Expression = shown(root)
+    for clip, bound in zip(("max", "min"), found.model.controls[name].bounds, strict=True):
+        law = apply(clip, Number(float(bound)), law) if math.isfinite(bound) else law
+    return apply("marked", name, "*"), law
+
+
+def threshold(found: System) -> list[Section]:
     if not found.infected:
         return []
-    state, remark, shown = found.disease_free or {}, "", notation(found).name
-    known = [(f"{{{shown(x)}}}^0", v) for x, v in state.items() if v != found.symbols[x]]
+    state, remark, shown = found.disease_free or {}, "", Arrangement(found)
+    known = [(apply("marked", x, "0"), shown(v)) for x, v in state.items() if v != found.symbols[x]]
     if len(known) < len(found.equations):
         remark = "A compartment that is not given here stands for its disease-free value."
-    parts = [Section("Disease-free state", known, remark)]
+    free = Section("Disease-free state", known, remark)
     if found.F is None:
-        return parts
+        return [free]
     order = f"Rows and columns are in the order {', '.join(found.infected)}."
     order += " Controls are at their held values." if found.model.controls else ""
-    matrices = [(r"\mathbf{F}", found.F), (r"\mathbf{V}", found.V)]
-    radius = [] if found.R0 is None else [(r"\mathcal{R}_0", found.R0)]
+    matrices = [(apply("bold", "F"), shown(found.F)), (apply("bold", "V"), shown(found.V))]
+    radius = [] if found.R0 is None else [(_R0, shown(found.R0))]
     return [
-        *parts,
+        free,
         Section("Next-generation matrices", matrices, order),
         Section("Basic reproduction number", radius, "" if radius else "No closed form was found."),
     ]
 
 
-def typeset(section: Section, notation: Notation) -> str:
-    equations = aligned(section.equations, notation) if section.equations else ""
-    lines = [rf"\subsection*{{{escape(section.title)}}}", equations, escape(section.remark)]
-    return "\n".join(filter(None, lines))
-
-
-def body(found: "Derivation") -> str:
-    shown = notation(found)
-    return "\n\n".join(typeset(section, shown) for section in sections(found)) + "\n"
-
-
-def document(title: str, content: str) -> str:
-    return (
-        "\\documentclass{article}\n\\usepackage[margin=2cm]{geometry}\n\\usepackage{amsmath}\n"
-        "\\allowdisplaybreaks\n\\setcounter{MaxMatrixCols}{100}\n\\raggedright\n\\begin{document}\n"
-        f"\\section*{{{escape(title)}}}\n\n{content}\n\\end{{document}}\n"
-    )
+def _filled(*listed: Section) -> list[Section]:
+    return [section for section in listed if section.equations]

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.model.expression import Expression, Name, Number, Time
-from jaxepi.model.spec import Named
+from jaxepi.expressions.tree import Expression, Name, Named, Number, Time
 
 
 class Rounded(NamedTuple):

@@ -30,6 +30,7 @@ def test_analysis_waits_for_transmission_and_recovery(t0, t1, model_from):
 
 
 @pytest.mark.filterwarnings("ignore:R0 of")
+@pytest.mark.slow
 def test_every_analysis_uses_that_time(model_from):
     model = model_from(LATE).replace(nu=0.05)
     [endemic] = jaxepi.endemic_equilibria(model)

@@ -43,6 +43,7 @@ def test_a_closed_population_uses_its_initial_size(model_named):
     np.testing.assert_allclose([found["S"], found["I"]], [0.99, 0.01], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_ross_macdonald(model_from):
     model = model_from("""
         infected = ["Ih", "Iv"]

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxepi.report.file_names import analysis_files
+from jaxepi.studies.file_names import analysis_files
 
 VACCINE = Path(__file__).parents[2] / "configs" / "imperfect_vaccine.toml"
 HEAD = 'format = 1\nname = "m"\n'

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from jaxepi.cli import check
+from jaxepi.cli.commands import check
 from jaxepi.selfcheck.checks import REFERENCE
 
 

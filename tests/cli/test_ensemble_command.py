@@ -10,14 +10,15 @@ import numpy as np
 import pytest
 
 import jaxepi
-from jaxepi.cli import cluster, ensemble
+from jaxepi.cli import cluster
+from jaxepi.cli.commands import ensemble
 from jaxepi.cli.console import Console
+from jaxepi.drawing import style
 from jaxepi.ensemble import memory, runner
-from jaxepi.model.reader import read_spec
-from jaxepi.report import style
-from jaxepi.report.file_names import ensemble_files
-from jaxepi.report.page import uncertainty
-from jaxepi.report.page.section import Context, Unsupported
+from jaxepi.modelfile.reader import read_spec
+from jaxepi.page import ensemble as uncertainty
+from jaxepi.page.section import Context, Unsupported
+from jaxepi.studies.file_names import ensemble_files, figure_files
 
 RUN = "ensemble sir --members 64 --json"
 
@@ -26,7 +27,9 @@ RUN = "ensemble sir --members 64 --json"
 def quick(monkeypatch):
     """One chunk size compiles once, and figures are built but not rasterised."""
     monkeypatch.setattr(runner, "default_chunk_size", lambda *_: 4)
-    monkeypatch.setattr(style, "image", lambda *_: b"figure")
+    monkeypatch.setattr(
+        style, "render", lambda stem, _: dict.fromkeys(figure_files(stem), b"figure")
+    )
 
 
 def test_the_json_and_files_agree_with_the_closed_form(cli):
@@ -138,14 +141,15 @@ def run_chunk(task, model, draws, **_):
     return {"R0": 2 * draws["beta"], "status": numpy.zeros(len(draws["beta"]), "int8")}
 runner.run_chunk, runner.default_chunk_size, cluster.TIMEOUT = run_chunk, lambda *_: 1, 2
 runner.fingerprints = lambda *_: {}
-import jaxepi.report.ensemble
-jaxepi.report.ensemble.without_r0 = lambda _: None
+import jaxepi.studies.ensemble
+jaxepi.studies.ensemble.without_r0 = lambda _: None
 sys.exit(main.main())
 """
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("ending", ["SIGKILL", "SIGTERM"])
+@pytest.mark.slow
 def test_a_scheduler_lost_in_mid_run_gets_one_line(python, tmp_path, ending):
     scheduler = python("-c", SCHEDULER)
     address = scheduler.stdout.readline().strip()

@@ -3,9 +3,9 @@ from pathlib import Path
 
 import pytest
 
-from jaxepi import __version__
-from jaxepi.cli import models
-from jaxepi.model.reader import builtin_names, read_spec
+from jaxepi.cli.commands import models
+from jaxepi.modelfile.reader import builtin_names, read_spec
+from jaxepi.versions import __version__
 
 DECAY = 'flows = ["X ->: X"]\n[initial]\nX = 1\n'
 FILES = {

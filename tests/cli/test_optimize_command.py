@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxepi
-from jaxepi.report import curves, study
-from jaxepi.report.file_names import optimization_files
+from jaxepi.studies import curves, optimization
+from jaxepi.studies.file_names import optimization_files
 
 
 def test_json_and_files_agree_with_the_library(cli):
@@ -51,7 +51,9 @@ def test_strategies_keep_their_names_and_their_own_values(cli, monkeypatch):
     # Strategies are part of a model's structure, so sir stands in to save a compilation.
     optimize, sir = jaxepi.optimize, jaxepi.load("sir")
     monkeypatch.setattr(
-        study, "optimize", lambda model, name, **options: optimize(sir, model.strategies[name])
+        optimization,
+        "optimize",
+        lambda model, name, **options: optimize(sir, model.strategies[name]),
     )
     Path("odd.toml").write_text(
         'extends = "sir"\n[strategies]\nuncontrolled = ["u"]\nskipped = ["u"]\n'

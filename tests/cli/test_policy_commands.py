@@ -8,9 +8,9 @@ import pytest
 
 import jaxepi
 from jaxepi.integrate.policy import padded
-from jaxepi.report.file_names import optimization_files, policy_files
-from jaxepi.report.page import build
-from jaxepi.report.questions import Questions, Robustness
+from jaxepi.page import build
+from jaxepi.studies.file_names import optimization_files, policy_files
+from jaxepi.studies.questions import Questions, Robustness
 
 
 @pytest.fixture(autouse=True)
@@ -35,6 +35,7 @@ def test_the_cap_holds_and_its_price_predicts_a_saving(cli):
     assert (verdicts["both"], verdicts["isolate"]) == ("efficient", "dominated")
 
 
+@pytest.mark.slow
 def test_an_infeasible_cap_is_named_and_has_no_price(cli):
     answer = cli("optimize town.toml --strategy isolate --set beta=0.8 --json")
     assert answer.code == 1

@@ -6,8 +6,8 @@ import pytest
 
 from jaxepi.analysis import theorems
 from jaxepi.errors import SolveError
-from jaxepi.report.page import build
-from jaxepi.report.page.section import Part, Section
+from jaxepi.page import build
+from jaxepi.page.section import Part, Section
 
 HOSTILE = "</title></pre><script>alert(1)</script> $x^$ &amp;"
 DECAY = f"""
@@ -83,6 +83,18 @@ def test_analysis(cli, only, monkeypatch):
     assert "positivity counterexample It fails here." in page.section("analysis")
     assert "V = γ" in page.section("threshold")
     assert "Changed from the file: beta = 0.4." in page.texts
+
+
+def test_the_transmission_parameter_gets_a_diagram_and_weights_no_bar(cli, only, monkeypatch):
+    monkeypatch.setattr(theorems, "check_theorems", lambda model: {})
+    only("analysis")
+    found = cli("report seir --json").json["sections"]["analysis"]["results"]
+    sigma, gamma, mu = 1 / 5, 1 / 7, 1 / (70 * 365)
+    assert found["bifurcation"]["parameter"] == "beta"
+    assert found["bifurcation"]["threshold"] == pytest.approx((1 + mu / sigma) * (gamma + mu))
+    assert found["elasticities"]["w_u"] == 0
+    before, _, after = Page("seir-report.html").section("analysis").partition("is zero in")
+    assert "w_u" not in before and after.startswith(" N0, I0, w_u, w_v.")
 
 
 def test_strategies_optimality_and_audit(cli, only):

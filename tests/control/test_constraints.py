@@ -14,6 +14,7 @@ def independent_run(model, best, integrands=()):
     return np.concatenate([y for _, y, _ in pieces]), controls
 
 
+@pytest.mark.slow
 def test_a_budget_gives_one_block_of_lockdown(model_named, reference):
     model = model_named("lockdown_budget")
     best = jaxepi.optimize(model)
@@ -35,6 +36,7 @@ def test_a_budget_gives_one_block_of_lockdown(model_named, reference):
     )
 
 
+@pytest.mark.slow
 def test_a_cap_gives_a_boundary_arc_without_chatter(model_named, reference):
     model = model_named("flatten_curve")
     best = jaxepi.optimize(model)

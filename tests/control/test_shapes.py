@@ -41,6 +41,7 @@ def kinds(arcs):
 
 
 @pytest.mark.parametrize("method", ["auto", pytest.param(QuasiNewton(), marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_singular_arc_is_found_named_and_smooth(tracking, method):
     best = jaxepi.optimize(tracking(), method=method)
     junction = brentq(lambda t: 2 - t - 0.5 * np.sin(t), 0, 3)
@@ -142,6 +143,7 @@ def singular_law():
     return sympy.lambdify((S, I, N, pS, pI, pN, v), -second.subs(u, 0) / second.diff(u))
 
 
+@pytest.mark.slow
 def test_the_singular_vaccination_problem_does_not_chatter(model_named):
     best = jaxepi.optimize(model_named("hard/singular"))
     assert best.cost == pytest.approx(55311.138, rel=1e-6)

@@ -23,6 +23,7 @@ objective = {{ horizon = 120, running = "I + 250 * {price}" }}
     "method", ["auto", "sweep", pytest.param("gradient", marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("q", [0.5, 0.7, 0.25])
+@pytest.mark.slow
 def test_a_power_of_the_control_costs_what_the_smooth_problem_in_that_power_does(
     method, q, model_from
 ):
@@ -40,6 +41,7 @@ def test_a_square_root_at_either_bound(fault, model_from):
         assert jaxepi.optimize(model).cost == pytest.approx(9288.49, rel=5e-5)
 
 
+@pytest.mark.slow
 def test_a_square_root_of_a_compartment_that_starts_empty(fault):
     assert jaxepi.optimize(fault("square_root_state")).cost == pytest.approx(5918.05, rel=5e-5)
 

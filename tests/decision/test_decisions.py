@@ -49,6 +49,7 @@ def test_the_robust_policy_aims_at_the_mean_and_beats_the_nominal_on_fresh_membe
     assert found.value_of_information == pytest.approx(robust - perfect)
 
 
+@pytest.mark.slow
 def test_cvar_minimises_the_tail():
     found = jaxepi.optimize_robust(AIM, risk="cvar", members=40)
     least = min(tail_mean(u**2 + (u - TARGETS) ** 2, 0.9) for u in np.linspace(0, 10, 2001))

@@ -34,6 +34,20 @@ def test_the_examples_run(page, tmp_path):
     assert done.returncode == 0
 
 
+@pytest.mark.examples
+@pytest.mark.parametrize("path", manual.NOTEBOOKS, ids=lambda path: path.stem)
+def test_the_notebook_runs(path, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    notebook = nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=900)
+    shown = [
+        kind for c in notebook.cells for o in c.get("outputs", ()) for kind in o.get("data", ())
+    ]
+    assert {"text/html", "image/png"} <= set(shown)
+
+
 @pytest.mark.parametrize(
     ("fence", "code", "cause"),
     [

@@ -1,7 +1,7 @@
 import re
 
 import pytest
-from manual import FENCE, PAGES, ROOT
+from manual import FENCE, NOTEBOOKS, PAGES, ROOT
 
 
 def prose(page):
@@ -35,4 +35,4 @@ def test_links_and_paths_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme, *others = PAGES
-    assert set(others) <= {target for _, target, _ in links(readme)}
+    assert {*others, *NOTEBOOKS} <= {target for _, target, _ in links(readme)}

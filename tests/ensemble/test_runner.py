@@ -38,6 +38,7 @@ def test_summaries_match_closed_forms(whole):
     assert whole["peak_time"][7, 1] == pytest.approx(float(path.t[path["I"].argmax()]), abs=0.13)
 
 
+@pytest.mark.slow
 def test_a_stiff_or_failed_member_neither_spoils_nor_hides(whole):
     beta, gamma = whole["draws"].values[:2].T
     table = {"beta": [beta[0], 1e6, 0.3, 0.3, beta[1]], "gamma": [gamma[0], 0.1, -9, 0.1, gamma[1]]}
@@ -103,6 +104,7 @@ def test_chunks_on_a_gpu_follow_its_free_memory(as_on_a_gpu, monkeypatch, optimi
     assert size(2**31) >= (2048 if optimize else 2**18) and size(0) == 1
 
 
+@pytest.mark.slow
 def test_kernels_lower_for_cuda_with_no_host_callback(as_on_a_gpu):
     task = jaxepi.Summaries(optimize="all", points=3)
     kernel = jax.jit(lambda draws: dict(many_members(task, as_on_a_gpu, draws, None)))

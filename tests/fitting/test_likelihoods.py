@@ -62,6 +62,7 @@ def test_a_stray_late_case_counts_in_full(likelihood):
     assert named == (1000 * np.exp(-80 * point[0]) < 1e-6)
 
 
+@pytest.mark.slow
 def test_a_stray_late_case_counts_in_full_in_the_posterior(model_from):
     model = model_from("""
         flows = ["-> X: 0"]

@@ -62,6 +62,7 @@ STIFF = {
 
 
 @pytest.mark.parametrize("fast", STIFF)
+@pytest.mark.slow
 def test_each_kind_of_stiffness_agrees_with_scipy(fast):
     rates, times = MILD | {fast: STIFF[fast]}, np.array([5.0, 20.0, 60.0])
     seeds = np.where(np.arange(REGIONS) == 0, 5.0, 0 * PEOPLE)

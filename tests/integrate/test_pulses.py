@@ -114,6 +114,7 @@ def test_an_infection_that_is_imported_keeps_its_later_waves(fault, model_from, 
     np.testing.assert_allclose(np.log(found), exact.y[1], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_negative_compartment_is_named_with_its_remedy(fault):
     model = fault("negative_people")
     with pytest.warns(UserWarning, match=r"S is negative .* make it vanish with S"):

@@ -49,6 +49,7 @@ class Switched(jaxepi.Model):
         return {"I": jnp.where(t < self.when, -self.rate, self.rate) * x["I"], "N": 0.0}
 
 
+@pytest.mark.slow
 def test_an_infection_returns_from_a_deep_trough_and_the_jump_has_a_gradient():
     def final(model):
         return jaxepi.simulate(model, 200.0)["I"][-1]

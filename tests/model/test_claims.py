@@ -1,7 +1,7 @@
 import pytest
 
 from jaxepi.errors import ModelError
-from jaxepi.model.reader import read_spec
+from jaxepi.modelfile.reader import read_spec
 
 PARENT = """extends = "sir"
 [claims]

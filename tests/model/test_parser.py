@@ -4,11 +4,11 @@ import random
 import pytest
 
 from jaxepi.errors import ModelError
-from jaxepi.model.constants import constant_value
-from jaxepi.model.expression import Apply, Name, Number, Time
-from jaxepi.model.limits import MAX_EXPRESSION_NESTING
-from jaxepi.model.parser import parse
-from jaxepi.model.suggest import suggest
+from jaxepi.expressions.constants import constant_value
+from jaxepi.expressions.parser import parse
+from jaxepi.expressions.tree import Apply, Name, Number, Time
+from jaxepi.limits import MAX_EXPRESSION_NESTING
+from jaxepi.text.suggest import suggest
 
 NAMES = ["a", "b", "S", "I", "β", "μ", "φ", "ε", "β1", "lambda", "gamma", "flux", "Δ"]
 

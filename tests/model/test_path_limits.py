@@ -1,8 +1,8 @@
 import pytest
 
 from jaxepi.model.path_limits import broken_at_start, compartment_limits
-from jaxepi.model.reader import read_spec
 from jaxepi.model.spec import Strategy
+from jaxepi.modelfile.reader import read_spec
 
 MODEL = """
 flows = ["S -> I: (1 - u) * S * I"]

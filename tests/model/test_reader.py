@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 from jaxepi.errors import ModelError
-from jaxepi.model.expression import Name, Number
-from jaxepi.model.parser import parse
-from jaxepi.model.reader import builtin_names, read_spec
+from jaxepi.expressions.parser import parse
+from jaxepi.expressions.tree import Name, Number
 from jaxepi.model.spec import Control, Distribution, FlowSpec, Strategy
+from jaxepi.modelfile.reader import builtin_names, read_spec
 
 ROOT = Path(__file__).parents[2]
 TYPED = """\

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from jaxepi import limits
 from jaxepi.errors import ModelError
-from jaxepi.model import limits
-from jaxepi.model.reader import read_spec
+from jaxepi.modelfile.reader import read_spec
 
 # Each is appended to `extends = "sir"`, with its fault on the line given, at "# here", or last.
 FAULTS = [

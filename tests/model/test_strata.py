@@ -7,8 +7,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxepi
+from jaxepi.display.series import series_table
 from jaxepi.model.base import rates, state_layout
-from jaxepi.report.series import series_table
 
 ROOT = Path(__file__).parents[2]
 POLYMOD = ROOT / "configs" / "age_structured.toml"

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from jaxepi.errors import ModelError
-from jaxepi.model.reader import read_spec
+from jaxepi.modelfile.reader import read_spec
 
 BASE = """
 infected = ["I"]

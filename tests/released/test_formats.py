@@ -11,7 +11,7 @@ import jaxepi
 from jaxepi.cli.main import main
 from jaxepi.ensemble.checkpoint import fingerprints
 from jaxepi.integrate.status import Code
-from jaxepi.model.reader import read_spec
+from jaxepi.modelfile.reader import read_spec
 
 FILES = Path(__file__).parent / "files"
 BETAS = {"beta": np.array([0.2, 0.3, 0.4, 0.5])}

@@ -3,8 +3,8 @@ import pytest
 
 import jaxepi
 from jaxepi.analysis.bifurcation import Bifurcation, Branch, SpecialPoint
-from jaxepi.report.sweeps import family, sweep
-from jaxepi.report.wavelet import spectrum
+from jaxepi.studies.sweeps import family, sweep
+from jaxepi.studies.wavelet import spectrum
 
 
 class SIS(jaxepi.Model):

@@ -4,7 +4,7 @@ import xarray as xr
 
 import jaxepi
 from jaxepi import plot
-from jaxepi.report.style import image
+from jaxepi.drawing.style import image
 
 T = np.linspace(0, 1, 5)
 

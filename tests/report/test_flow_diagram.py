@@ -4,9 +4,9 @@ from matplotlib.patches import FancyBboxPatch
 from scipy.optimize import isotonic_regression
 
 import jaxepi
-from jaxepi.report.flow_graph import Arrow, flow_graph
-from jaxepi.report.layers import _isotonic
-from jaxepi.report.style import image
+from jaxepi.drawing.layers import _isotonic
+from jaxepi.drawing.style import image
+from jaxepi.studies.flows import Arrow, flow_graph
 
 
 class SEIRS(jaxepi.Model):
@@ -65,3 +65,18 @@ def test_the_isotonic_regression_is_scipys():
     for size in range(1, 12):
         y = np.random.default_rng(size).normal(size=size)
         np.testing.assert_allclose(_isotonic(y), isotonic_regression(y).x, atol=1e-14)
+
+
+def test_arrows_carry_their_rates_and_a_long_one_goes_to_the_key(model_from):
+    (axes,) = jaxepi.plot.flows(jaxepi.load("seirw")).axes
+    assert {r"$\gamma E$", "$b E$", r"$\alpha I$"} <= {text.get_text() for text in axes.texts}
+    long = " + ".join(f"{k} * X" for k in range(2, 12))
+    model = model_from(f"""
+        flows = ["X -> Y: {long}", "Y ->: piecewise(t, 1, 2, 3) * Y", "Y -> X: taux_é * Y"]
+        initial = {{ X = 1, Y = 0 }}
+        parameters = {{ taux_é = 1 }}
+    """)
+    figure = jaxepi.plot.flows(model)
+    texts = [text.get_text() for text in figure.axes[0].texts]
+    assert "(1)" in texts and any(text.startswith("(1)  $2 X + 3 X") for text in texts)
+    assert image(figure, "png", dpi=30)

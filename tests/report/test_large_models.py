@@ -7,15 +7,17 @@ import pytest
 import xarray as xr
 
 from jaxepi import Optimum, Status, Trajectory, plot
-from jaxepi.model.reader import read_spec
-from jaxepi.model.strata import Axis, element_names
-from jaxepi.report.ensemble import Ensemble
-from jaxepi.report.inputs import assignments
-from jaxepi.report.plots import plot_states
-from jaxepi.report.series import series_csv, series_table
-from jaxepi.report.strict_json import to_json
-from jaxepi.report.tables import Table, numbers_csv
-from jaxepi.report.totals import brief_columns
+from jaxepi.display.series import series_csv, series_table
+from jaxepi.display.table import Table, numbers_csv
+from jaxepi.display.totals import brief_columns
+from jaxepi.drawing.states import plot_states
+from jaxepi.model.overview import assignments
+from jaxepi.modelfile.reader import read_spec
+from jaxepi.strata import Axis, element_names
+from jaxepi.studies.ensemble import Ensemble
+from jaxepi.tables.ensemble import results as as_json
+from jaxepi.tables.ensemble import tables
+from jaxepi.tables.strict_json import to_json
 
 T = np.linspace(0, 1, 4)
 AGE, REGION = Axis("age", ("young", "old")), Axis("region", tuple(f"r{k}" for k in range(30)))
@@ -94,12 +96,12 @@ def test_an_ensemble_prints_totals_and_saves_groups(results, tmp_path):
         'initial.I = { over = ["age", "region"], value = 1 }'
     )
     report = Ensemble.of(read_spec(path), results)
-    [row] = report.tables()["Quantiles"].rows
+    [row] = tables(report)["Quantiles"].rows
     assert row[0] == "peak_I (total)"
     assert row[3] == pytest.approx(np.median(GROUPS.sum((2, 3)).max(1)))
     saved = [f"peak_{name}" for name in results["compartment"].values]
-    assert list(report.results()["quantiles"]) == list(report.results()["prcc"]) == saved
-    [row] = Ensemble.of(read_spec(path), results.drop_vars("states")).tables()["Quantiles"].rows
+    assert list(as_json(report)["quantiles"]) == list(as_json(report)["prcc"]) == saved
+    [row] = tables(Ensemble.of(read_spec(path), results.drop_vars("states")))["Quantiles"].rows
     assert row[0] == "peak_I (highest group)"
     assert row[3] == pytest.approx(np.median(GROUPS.max((1, 2, 3))))
 

@@ -6,9 +6,9 @@ import pytest
 import sympy
 from sympy.abc import a, b, c, x
 
-from jaxepi.report.page import mathml
-from jaxepi.report.page.markup import Html, table, tag
-from jaxepi.report.tables import Table
+from jaxepi.display.markup import Html, table, tag
+from jaxepi.display.table import Table
+from jaxepi.notation import mathml
 
 HOSTILE = "\"'></td><script>alert(1)</script>&amp;"
 # How each element reads as a formula, with its children in the braces.
@@ -40,7 +40,7 @@ def read(element):
     if element.tag in READINGS:
         return READINGS[element.tag].format(*parts)
     text = "*" if element.tag == "mspace" else element.text or ""
-    return text.replace("−", "-").replace("×", "*") + "".join(parts)
+    return text.replace("−", "-").replace("×", "*").replace("·", "*") + "".join(parts)
 
 
 LONG = sum(x**k * (-a) ** k / (b + k) for k in range(1, 9))
@@ -59,15 +59,15 @@ LONG = sum(x**k * (-a) ** k / (b + k) for k in range(1, 9))
     ],
     ids=str,
 )
-def test_mathml_reads_back_as_the_same_value(expression):
-    root = ElementTree.fromstring(tag("mrow", mathml.Printer().pieces(expression)))
+def test_mathml_reads_back_as_the_same_value(expression, arranged):
+    root = ElementTree.fromstring(tag("mrow", mathml.Printer().pieces(arranged(expression))))
     point = {a: 0.3, b: 1.7, c: 0.4, x: 3}
     shown = float(sympy.sympify(read(root)).subs(point))
     assert shown == pytest.approx(float(expression.subs(point)), rel=1e-12)
 
 
-def test_a_long_bracket_can_break_between_its_terms():
-    assert len(mathml.Printer().pieces(b * LONG)) == 8
+def test_a_long_bracket_can_break_between_its_terms(arranged):
+    assert len(mathml.Printer().pieces(arranged(b * LONG))) == 8
 
 
 @pytest.mark.parametrize(
@@ -78,10 +78,10 @@ def test_names(name, parts):
     assert list(ElementTree.fromstring(mathml.Printer().name(name)).itertext()) == parts
 
 
-def test_distinct_names_look_distinct():
+def test_distinct_names_look_distinct(arranged):
     names = ["beta1", "beta_1", "β1", "epsilon", "ε", "gamma"]
     printer = mathml.Printer(names)
-    root = ElementTree.fromstring(printer.whole(sympy.Add(*sympy.symbols(names))))
+    root = ElementTree.fromstring(printer.whole(arranged(sympy.Add(*sympy.symbols(names)))))
     typed = {element.text for element in root.iter("mi") if element.get("class") == "typed"}
     assert typed == {"beta1", "beta_1", "epsilon"}
     assert len(set(map(printer.name, names))) == len(names)

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from jaxepi import Optimum, Status, Trajectory
+from jaxepi.drawing.controls import plot_controls, plot_convergence
+from jaxepi.drawing.states import plot_states
+from jaxepi.drawing.style import MAX_PANELS, render
 from jaxepi.integrate.status import Code
-from jaxepi.report.plots import plot_controls, plot_convergence, plot_states
-from jaxepi.report.style import MAX_PANELS, render
 
 T = np.linspace(0, 10, 11)
 

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from jaxepi import plot
-from jaxepi.report import policy_tables
-from jaxepi.report.style import image
+from jaxepi.drawing.style import image
+from jaxepi.tables import policies
 
 COMPARISON = pd.DataFrame(
     {
@@ -35,7 +35,7 @@ def test_the_curve_marks_the_own_weights_and_leaves_a_gap():
     line, own = plot.trade_off(curve).axes[0].lines
     np.testing.assert_array_equal(line.get_xydata(), [[9, 1], [4, 2], [np.nan, np.nan]])
     assert own.get_xydata().tolist() == [[4, 2]]
-    last = policy_tables.trade_offs({"A": curve}).table.text().splitlines()[-1]
+    last = policies.trade_offs({"A": curve}).table.text().splitlines()[-1]
     assert last.split() == ["A", "10", "-", "-", "no"]
 
 
@@ -44,4 +44,4 @@ def test_the_curve_marks_the_own_weights_and_leaves_a_gap():
     [(11, 10, True, 0.1), (-9, -10, True, 0.1), (1, 0, True, None), (11, 10, False, None)],
 )
 def test_the_excess_of_holding(held, free, converged, excess):
-    assert policy_tables.HoldingCost(7, held, free, converged).excess == excess
+    assert policies.HoldingCost(7, held, free, converged).excess == excess

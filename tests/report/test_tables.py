@@ -2,11 +2,11 @@ import math
 
 import numpy as np
 
+from jaxepi.display.series import series_table
+from jaxepi.display.table import Table
 from jaxepi.integrate.diagnose import negative_compartments
-from jaxepi.report.file_names import safe_stems
-from jaxepi.report.series import series_table
-from jaxepi.report.strict_json import to_json
-from jaxepi.report.tables import Table
+from jaxepi.studies.file_names import safe_stems
+from jaxepi.tables.strict_json import to_json
 
 
 def test_text_aligns_words_left_and_numbers_right():

@@ -1,8 +1,8 @@
 import pytest
 
 import jaxepi
-from jaxepi.symbolic.audit_tables import results
 from jaxepi.symbolic.cost import Cost, Run
+from jaxepi.tables.audit import results
 
 MODEL = """
 infected = ["E", "I"]

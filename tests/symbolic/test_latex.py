@@ -8,11 +8,12 @@ import sympy
 from sympy.parsing.sympy_parser import parse_expr
 
 import jaxepi
-from jaxepi.model.reader import builtin_names
-from jaxepi.symbolic.latex_lines import aligned
-from jaxepi.symbolic.latex_math import Notation, name_latex
-from jaxepi.symbolic.latex_text import escape
-from jaxepi.symbolic.manuscript import document
+from jaxepi.expressions.tree import Name
+from jaxepi.modelfile.reader import builtin_names
+from jaxepi.notation.latex_lines import aligned
+from jaxepi.notation.latex_math import Notation, name_latex
+from jaxepi.notation.latex_page import document
+from jaxepi.notation.latex_text import escape
 
 needs_tex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not on PATH")
 
@@ -111,17 +112,17 @@ def read_back(latex):
     return parse_expr(re.sub(r"(?<=[\w)])\s+(?=[\w(])", "*", text))
 
 
-def test_a_broken_equation_keeps_its_value():
+def test_a_broken_equation_keeps_its_value(arranged):
     rng, point = random.Random(0), dict(zip(sympy.symbols("a:d"), (2, 3, 5, 7), strict=True))
     expressions = [random_expression(rng, 4) for _ in range(12)]
-    blocks = [aligned([("y", expression)], Notation("abcd")) for expression in expressions]
+    blocks = [aligned([(Name("y"), arranged(each))], Notation("abcd")) for each in expressions]
     assert sum(r"\bigl" in block for block in blocks) > 6
     for expression, block in zip(expressions, blocks, strict=True):
         assert read_back(block).xreplace(point) == expression.xreplace(point)
 
 
 @needs_tex
-def test_a_wide_matrix_is_listed_by_entry(tmp_path):
-    block = aligned([("V", sympy.diag(*sympy.symbols("gamma1:121")))], Notation([]))
+def test_a_wide_matrix_is_listed_by_entry(tmp_path, arranged):
+    block = aligned([(Name("V"), arranged(sympy.diag(*sympy.symbols("gamma1:121"))))], Notation([]))
     assert r"V_{120,120} &= \gamma_{120}" in block
     assert_compiles(document("Wide", block), tmp_path)

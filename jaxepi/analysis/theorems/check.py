@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.display.summary import Summarised, Summary
 
-@dataclass(frozen=True)
-class Check:
+
+@dataclass(frozen=True, repr=False)
+class Check(Summarised):
     """The outcome of a search for a counterexample. Finding none proves nothing.
 
     Attributes:
@@ -25,6 +27,9 @@ class Check:
     counterexample: dict[str, Any] | None
     points: int
     message: str
+
+    def _summary(self) -> Summary:
+        return Summary(f"Check of {self.name}", {"outcome": self.message})
 
 
 def inapplicable(name: str, reason: str) -> Check:

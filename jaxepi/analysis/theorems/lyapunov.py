@@ -15,7 +15,7 @@ from jaxepi.analysis.theorems.region import Region, states_in
 from jaxepi.analysis.theorems.setting import Setting
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.model.layout import Values
-from jaxepi.model.suggest import suggest
+from jaxepi.text.suggest import suggest
 
 Function = Callable[[Values, Values], ArrayLike]
 _NAME = "lyapunov"

@@ -1,0 +1,55 @@
+"""The sections on what the strategies buy: cost-effectiveness, and burden against effort."""
+
+import warnings
+
+from jaxepi.decision.economics import as_frame, comparison_of
+from jaxepi.decision.trade_off import trade_off
+from jaxepi.display.markup import note, table
+from jaxepi.figures.policies import plot_plane, plot_trade_off
+from jaxepi.page.optimization import require_problem, solve
+from jaxepi.page.section import Context, Fact, Part, Unsupported, figure
+from jaxepi.studies.optimization import missing_points, pricing_weights
+from jaxepi.studies.questions import names_infections
+from jaxepi.tables import policies
+
+
+def comparison(context: Context) -> Part:
+    require_problem(context.spec.structure)
+    if not names_infections(context.spec.structure):
+        raise Unsupported("It needs 'infected', and [new_infections] if the file has [equations].")
+    found = context.once(solve)
+    rows = comparison_of(context.model, found.optima)
+    frame, exhibit = as_frame(rows), policies.comparison(rows)
+    plane = plot_plane(frame, order=list(found.strategies))
+    caption = "Each strategy's effect and cost. Those off the frontier are dominated."
+    efficient = [
+        name for name in frame.index[frame["verdict"] == "efficient"] if name in found.optima
+    ]
+    return Part(
+        [table(exhibit.table), note(exhibit.note), figure(plane, caption)],
+        [Fact("Efficient strategies", ", ".join(efficient) or "none", "by infections averted")],
+        rows,
+    )
+
+
+def curve(context: Context) -> Part:
+    """Of the cheapest strategy only, since each curve is many optimisations."""
+    require_problem(context.spec.structure)
+    found = context.once(solve)
+    if (name := found.cheapest) is None:
+        raise Unsupported("It needs a strategy that converged.")
+    if not (weights := pricing_weights(context.model, name)):
+        raise Unsupported("It needs a parameter that prices the controls and does nothing else.")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The trade-off did not")  # the section says so
+        curves = {
+            name: trade_off(context.model, name, weights=weights, hold=context.questions.hold)
+        }
+    exhibit = policies.trade_offs(curves)
+    drawn = plot_trade_off(curves, order=list(found.strategies))
+    caption = f"The least burden that each effort can buy under {name}, the cheapest strategy."
+    return Part(
+        [figure(drawn, caption), table(exhibit.table), note(exhibit.note)],
+        results={name: policies.trade_off_results(curves[name])},
+        warnings=missing_points(name, curves[name]),
+    )

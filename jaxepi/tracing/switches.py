@@ -1,0 +1,193 @@
+"""How a model's code depends on time, and where it switches, read from its traced program.
+
+Each value is followed through the program as constant in time, affine in time, or neither. A
+comparison of affine values switches at a time that can be computed, and differentiated. Sums,
+products, waves and exponentials of time cannot hide a pulse. The result of any other operation on
+time might, and is returned as a signal to be searched.
+"""
+
+import enum
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jaxtyping import Array, Float
+
+from jaxepi.tracing.program import bind
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_LINEAR = _names("""
+    add add_any broadcast_in_dim concatenate copy neg pad reduce_sum reshape rev slice squeeze stack
+    sub transpose unstack
+""")
+_PRODUCTS = _names("mul dot_general")
+_PLAIN = _LINEAR | _PRODUCTS | _names("and not or xor select_n square stop_gradient")
+_WAVES = _names("sin cos exp")
+_ROOTS = _names("sqrt cbrt pow")
+_COMPARISONS = _names("lt le gt ge")
+_STAIRS = _names("floor ceil round sign rem argmax argmin")
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+_CONTINUOUS = ("_interp", "sinc", "hypot")  # their comparisons choose among pieces that meet
+
+
+class _Time(enum.IntEnum):
+    CONSTANT = 0
+    AFFINE = 1
+    OTHER = 2
+
+
+class _Value(NamedTuple):
+    array: Any  # None while only classifying
+    time: _Time = _Time.CONSTANT
+    on_state: bool = False
+
+
+@dataclass
+class Findings:
+    """What one pass over the program finds. The arrays are values at the time of the pass."""
+
+    gaps: list[Array] = field(default_factory=list)  # affine; a rate switches where one is zero
+    signals: list[Array] = field(default_factory=list)
+    unlocated: list[Array] = field(default_factory=list)  # what other switches in time depend on
+    state_switch: bool = False
+    steep: bool = False  # it takes a root of the state, which has no slope at zero
+
+
+class Dissection:
+    """Of `function(t, *state)`, where the state is all that moves along a run."""
+
+    def __init__(self, function: Callable[..., Any], *state: Any) -> None:
+        self._state = jax.tree.leaves(state)
+        trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
+        self._program, self.shapes = trace(jnp.zeros(()), *state)
+        self.outline = self.at(None)  # with None in place of each array
+
+    def at(self, t: Array | None) -> Findings:
+        state = (_Value(None if t is None else x, on_state=True) for x in self._state)
+        walk = _Walk(evaluates=t is not None)
+        walk.run(self._program, [_Value(t, _Time.AFFINE), *state])
+        return walk.found
+
+    def switching_times(self) -> Float[Array, " switches"]:
+        times = [jnp.zeros(0)]
+        for start, slope in zip(*self._gaps(), strict=True):
+            time = jnp.where(slope == 0, jnp.inf, -start / jnp.where(slope == 0, 1.0, slope))
+            times.append(time.ravel())
+        return jnp.concatenate(times)
+
+    def staggered(self, most: Array) -> tuple[Callable[..., Any], Float[Array, " switches"]]:
+        """The function with each switch delayed by its own tiny time, and the switching times.
+
+        Where a switch coincides with another, or with any other stop, the solver cannot tell how
+        much of the jump moves with which.
+        """
+        times, offsets, done = self.switching_times(), [], 0
+        delays = jax.lax.stop_gradient(most) * (0.5 + (np.arange(len(times)) * 0.618034) % 0.5)
+        for slope in jax.lax.stop_gradient(self._gaps()[1]):
+            offsets.append(slope * delays[done : done + slope.size].reshape(slope.shape))
+            done += slope.size
+
+        def function(t: Array, *state: Any) -> Any:
+            inputs = [_Value(x, on_state=True) for x in jax.tree.leaves(state)]
+            found = _Walk(True, offsets).run(self._program, [_Value(t, _Time.AFFINE), *inputs])
+            return jax.tree.unflatten(jax.tree.structure(self.shapes), [v.array for v in found])
+
+        return function, times + delays
+
+    def _gaps(self) -> tuple[list[Array], list[Array]]:
+        """At time zero, and their slopes."""
+        if not self.outline.gaps:
+            return [], []
+        return jax.jvp(lambda t: self.at(t).gaps, (jnp.zeros(()),), (jnp.ones(()),))
+
+
+class _Walk:
+    def __init__(self, evaluates: bool, offsets: Sequence[Array] = ()) -> None:
+        self.found, self._evaluates, self._offsets = Findings(), evaluates, iter(offsets)
+
+    def run(self, program: Any, inputs: Sequence[_Value]) -> list[_Value]:
+        jaxpr = program.jaxpr
+        values = (*map(_Value, program.consts), *inputs)
+        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
+
+        def read(variables: Sequence[Any]) -> list[_Value]:
+            return [_Value(v.val) if isinstance(v, Literal) else known[v] for v in variables]
+
+        for equation in jaxpr.eqns:
+            results = self._apply(equation, read(equation.invars))
+            known.update(zip(equation.outvars, results, strict=True))
+        return read(jaxpr.outvars)
+
+    def _apply(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+        name = equation.primitive.name
+        if name in _CALLS and equation.params.get("name") not in _CONTINUOUS:
+            return self.run(equation.params[_CALLS[name]], inputs)
+        arrays: Sequence[Any] = [None] * len(equation.outvars)
+        if self._evaluates:
+            result = bind(equation, *(value.array for value in inputs))
+            arrays = result if equation.primitive.multiple_results else [result]
+        time, on_state = max((v.time for v in inputs), default=0), any(v.on_state for v in inputs)
+        switches = _switches(equation)
+        self.found.state_switch |= switches and on_state
+        self.found.steep |= name in _ROOTS and on_state
+        if time == _Time.CONSTANT:
+            return [_Value(array, _Time.CONSTANT, on_state) for array in arrays]
+        if name in _COMPARISONS and switches and time == _Time.AFFINE and not on_state:
+            gap: Any = jnp.subtract(*(value.array for value in inputs)) if self._evaluates else None
+            self.found.gaps.append(gap)
+            if (offset := next(self._offsets, None)) is not None:
+                arrays = [bind(equation, gap, offset.astype(gap.dtype))]
+        elif not _is_plain(equation, inputs):
+            self.found.signals += arrays
+            if switches and not on_state:
+                self.found.unlocated += [value.array for value in inputs]
+        affine = time == _Time.AFFINE and not on_state and _is_linear(equation, inputs)
+        return [
+            _Value(array, _Time.AFFINE if affine else _Time.OTHER, on_state) for array in arrays
+        ]
+
+
+def _is_real(variable: Any) -> bool:
+    return jnp.issubdtype(variable.aval.dtype, jnp.floating)
+
+
+def _truncates(equation: JaxprEqn) -> bool:
+    converts = equation.primitive.name == "convert_element_type"
+    return converts and _is_real(equation.invars[0]) and not _is_real(equation.outvars[0])
+
+
+def _switches(equation: JaxprEqn) -> bool:
+    """Whether its result jumps as a real input varies."""
+    name = equation.primitive.name
+    if name in _COMPARISONS | _STAIRS:
+        return _is_real(equation.invars[0])
+    if name in ("cond", "scan", "while", "jit") and equation.params.get("name") not in _CONTINUOUS:
+        return any(_switches(e) for inner in jaxprs_in_params(equation.params) for e in inner.eqns)
+    return _truncates(equation)
+
+
+def _is_linear(equation: JaxprEqn, inputs: Sequence[_Value]) -> bool:
+    name, varying = equation.primitive.name, [value.time > _Time.CONSTANT for value in inputs]
+    if name == "convert_element_type":
+        return not _truncates(equation)
+    if name == "div":
+        return not varying[1]
+    return name in _LINEAR or (name in _PRODUCTS and sum(varying) == 1)
+
+
+def _is_plain(equation: JaxprEqn, inputs: Sequence[_Value]) -> bool:
+    """Whether its result has no feature in time much narrower than those of its inputs."""
+    name = equation.primitive.name
+    if name == "integer_pow":
+        return 0 <= equation.params["y"] <= 2
+    if name in _WAVES:
+        return inputs[0].time == _Time.AFFINE
+    return name in _PLAIN or _is_linear(equation, inputs)
