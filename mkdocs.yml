@@ -27,9 +27,8 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
-            separate_signature: true
+            show_labels: false
             inherited_members: true
-            merge_init_into_class: false
             docstring_section_style: list
             docstring_options: { warn_missing_types: false }
 

@@ -7,6 +7,8 @@ from pathlib import Path
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
+import jaxepi
+
 ROOT = Path(__file__).parents[1]
 MEMBERS = tomllib.loads((ROOT / "tests/released/api.toml").read_text())["members"]
 
@@ -30,4 +32,8 @@ def on_page_markdown(markdown: str, **_: object) -> str:
 def _with_public_members(directive: re.Match[str]) -> str:
     if directive[1] not in MEMBERS:
         return directive[0]
-    return f"{directive[0]}\n    options: {{ members: {MEMBERS[directive[1]].split()} }}"
+    described = getattr(
+        jaxepi, directive[1]
+    ).__doc__  # its attributes need no headings of their own
+    members = [name for name in MEMBERS[directive[1]].split() if f"  {name}: " not in described]
+    return f"{directive[0]}\n    options: {{ members: {members} }}"

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 Content: TypeAlias = str | Iterable["Content"] | None
 
 _VOID = ("br", "img", "meta")
+_PROSE = 30  # characters in the last column, beyond which a phone sets it beneath its row
 _LONG_TABLE = 25  # rows, beyond which a table is folded away
 # A terminal's formats, and the digits that a page keeps of them.
 _DIGITS = {".6g": 4, ".8g": 6, ".4g": 4, ".3g": 3}
@@ -49,7 +50,7 @@ def tag(name: str, /, *content: Content, **attributes: str | None) -> Html:
     return Html(f"<{name}{listed}>" + ("" if name in _VOID else f"{join(*content)}</{name}>"))
 
 
-def table(data: Table, caption: str = "") -> Html:
+def table(data: Table, caption: str = "", fold: bool = True) -> Html:
     """Words to the left and numbers, rounded, to the right. A cell may be `Html`."""
     columns = range(len(data.header))
     words = [any(isinstance(row[k], str | bool) for row in data.rows) for k in columns]
@@ -60,16 +61,17 @@ def table(data: Table, caption: str = "") -> Html:
         tag("tr", (tag(f"td{kinds[k]}", _cell(cell, formats[k])) for k, cell in enumerate(row)))
         for row in data.rows
     ]
-    long = len(rows) > _LONG_TABLE
+    long = fold and len(rows) > _LONG_TABLE
     title = tag("caption", caption) if caption and not long else None
-    shown = tag("div.table", tag("table", title, tag("thead", head), tag("tbody", rows)))
-    return folded(f"{caption or 'Table'}: {len(rows):,} rows", shown) if long else shown
+    prose = any(type(row[-1]) is str and len(row[-1]) > _PROSE for row in data.rows)
+    shown = tag(
+        "div.table", tag("table" + ".prose" * prose, title, tag("thead", head), tag("tbody", rows))
+    )
+    return folded(f"{caption or 'A table'}: {len(rows):,} rows", shown) if long else shown
 
 
 def _cell(cell: Cell, number_format: str) -> Content:
-    if isinstance(cell, str):
-        return cell
-    text = cell_text(cell, number_format)
+    text = cell if isinstance(cell, str) else cell_text(cell, number_format)
     if isinstance(cell, float) and math.isfinite(cell) and number_format in _DIGITS:
         text = rounded(cell, _DIGITS[number_format], ",")
     if not (found := re.fullmatch(r"([-+]?[\d.]+)e([-+]\d+)", text)):

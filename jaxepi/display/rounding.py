@@ -1,6 +1,5 @@
 """Numbers as short as a reader needs them."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,9 +12,9 @@ _LARGEST_PLAIN = 1e12
 
 def rounded(value: float, digits: int = _DIGITS, separator: str = "") -> str:
     """So many significant digits, but every digit of a whole part that is not huge."""
-    if math.isfinite(value) and 10 ** (digits - 1) <= abs(value) < _LARGEST_PLAIN:
-        return f"{value:{separator * (abs(value) >= 9999.5)}.0f}"
-    return f"{value:z.{digits}g}"
+    grouping = separator if abs(value) >= 9999.5 else ""
+    whole = 10 ** (digits - 1) <= abs(value) < _LARGEST_PLAIN
+    return f"{value:{grouping}.0f}" if whole else f"{value:z{grouping}.{digits}g}"
 
 
 def brief(value: Any) -> str:
@@ -26,9 +25,9 @@ def brief(value: Any) -> str:
     if array.ndim == 0:
         typed = float(f"{array:.{_TYPED_DIGITS}g}") == array
         return rounded(float(array), _TYPED_DIGITS if typed else _DIGITS)
-    if array.size <= _LISTED:
-        return f"[{', '.join(map(brief, array))}]"
-    low, high = brief(array.min()), brief(array.max())
+    low, high = rounded(array.min()), rounded(array.max())
+    if array.ndim == 1 and array.size <= _LISTED:
+        return f"[{', '.join(map(rounded, array))}]"
     extent = f"of {low}" if low == high else f"from {low} to {high}"
     return f"{' × '.join(f'{n:,}' for n in array.shape)} values {extent}"
 

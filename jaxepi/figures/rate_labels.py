@@ -53,7 +53,7 @@ def _rate(rate: Expression, notation: Notation, colour: str) -> Label:
     inches = 1.08 * width(latex) * SIZE / 720
     if _UNSUPPORTED.search(latex) or inches > _WIDEST_IN_KEY:
         return _words(excerpt(plain(rate), 300).replace("$", r"\$"), colour, 90)
-    rows = 1 + 1.3 * (r"\frac" in latex) + (r"\sum" in latex)
+    rows = 1 + 1.7 * (r"\frac" in latex) + (r"\sum" in latex)
     latex = _WORD.sub(r"\\,\1\\,", latex.replace(r"\frac", r"\dfrac")).replace(r"\mathinner", "")
     return Label(f"${latex}$", colour, inches, _ROW * rows)
 

@@ -32,7 +32,7 @@ def _operand(formula: Expression) -> str:
 
 
 def _tight(formula: Expression) -> str:
-    call = function_of(formula).isidentifier() and not needs_brackets(formula)
+    call = function_of(formula).isidentifier() and function_of(formula) != "neg"
     return plain(formula) if call or is_plain_base(formula) else f"({plain(formula)})"
 
 

@@ -38,7 +38,7 @@ def build(context: Context) -> Part:
             "The file's claims are compared with automatic differentiation. ",
             summary(found.findings),
         ),
-        table(replace(usual, rows=rows)),
+        table(replace(usual, rows=rows), "Every claim"),
         map(note, found.notes),
         [tag("h3", "Corrections"), explained] if explained else None,
     ]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxepi.display.markup import Content, badge, join, note, table, tag
+from jaxepi.display.markup import Content, badge, folded, join, note, table, tag
 from jaxepi.display.series import elements
 from jaxepi.display.table import Table
 from jaxepi.figures.flows import plot_flows
@@ -37,24 +37,26 @@ def parameters(context: Context) -> Part:
     names = names_of(structure, spec.parameters)
     arrays = {**model.initial_state(), **model.parameters}
     tables = {
-        "Parameters": described("name", {"value": model.parameters}, words),
+        "": described("name", {"value": model.parameters}, words),
         "Initial values": described("name", {"value": model.initial_state()}, words),
         "Controls": controls_table(model.controls, model.held, words),
     }
-    shown = [table(_marked(context, data), title) for title, data in tables.items() if data.rows]
+    first, *others = (
+        table(_marked(context, t), title) if t.rows else None for title, t in tables.items()
+    )
     latex = parameters_latex(spec.parameters, words, Notation(names))
     by_group = elements(
         {n: v for n, v in arrays.items() if 1 < np.size(v) <= MOST_GROUPS}, structure.axes
     )
-    groups = Table(("name", "value"), list(by_group.items()), {"value": ".8g"})
+    groups = Table(("name", "value"), list(by_group.items()), {"value": ".6g"})
     horizon = None if structure.horizon is None else [f"The horizon is {structure.horizon:g}. "]
     key = [badge("assumed", "caution"), " marks a value that the file says is assumed."]
     return Part(
         [
-            shown[:1],
+            first,
             to_paste(latex) if latex else None,
-            tag("div.beside", shown[1:]),
-            table(groups, "Values by group") if by_group else None,
+            tag("div.beside", others),
+            folded("Values by group", table(groups, fold=False)) if by_group else None,
             note(horizon, _badges(context, "horizon")) if horizon else None,
             note(key) if structure.assumed else None,
         ]

@@ -71,6 +71,14 @@ def test_a_bare_model_with_hostile_text(cli):
     assert "It needs [claims]" in page.section("audit")
 
 
+def test_a_stratified_model_has_its_equations_and_values(cli, only):
+    only("flows", "equations", "parameters")
+    assert cli(f"report {Path(__file__).parents[2]}/configs/age_structured.toml").code == 0
+    page = Page("age_structured-report.html")
+    assert "S ( C · I ) − γ I" in page.section("equations")
+    assert "N[40+] 28,961,159" in page.section("parameters")
+
+
 def test_analysis(cli, only, monkeypatch):
     check = theorems.Check("positivity", True, {"value": -1}, 9, "It fails here.")
     monkeypatch.setattr(theorems, "check_theorems", lambda model: {check.name: check})

@@ -78,7 +78,7 @@ def test_contents_of_a_builtin():
 
 def test_reading_imports_neither_jax_nor_numpy():
     code = (
-        "import sys; from jaxepi.model.reader import read_spec; read_spec('seqiahr');"
+        "import sys; from jaxepi.modelfile.reader import read_spec; read_spec('seqiahr');"
         "assert not {'jax', 'numpy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)

@@ -139,7 +139,7 @@ def test_faults_give_the_file_and_line(read, text, cause):
 def test_reading_needs_neither_jax_nor_numpy():
     path = Path(__file__).parents[2] / "configs" / "vaccine_allocation.toml"
     code = (
-        "import sys; from jaxepi.model.reader import read_spec; read_spec(sys.argv[1]);"
+        "import sys; from jaxepi.modelfile.reader import read_spec; read_spec(sys.argv[1]);"
         "assert not {'jax', 'numpy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, path], check=True)

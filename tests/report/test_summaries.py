@@ -17,7 +17,7 @@ from jaxepi.modelfile.reader import builtin_names, read_spec
 def shown(result):
     """The text of its display in a notebook, which must be well formed."""
     root = ElementTree.fromstring(result._repr_html_().replace("<br>", "<br/>"))
-    return " ".join(e.text for e in root.iter() if e.text and e.tag != "style")
+    return " ".join(root.itertext())
 
 
 @pytest.fixture(scope="module")
