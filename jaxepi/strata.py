@@ -1,5 +1,6 @@
 """Labelled axes, and values over them as nested tuples, which need no NumPy and can be hashed."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
@@ -17,7 +18,14 @@ Axes = tuple[Axis, ...]
 NamedAxes = tuple[tuple[str, Axes], ...]
 Value = float | tuple[Any, ...]
 
+INTERVAL = r"[\[(][^\[\](),=]+,[^\[\](),=]+[\])]"  # a label such as [0,5) or (5,10]
+INDEX = rf"\[(?:\s*{INTERVAL}(?=\s*[,\]])|[^\[\]])*\]"  # labels in brackets
 MOST_GROUPS = 24  # of an array, that are listed one by one
+
+
+def split_labels(text: str) -> list[str]:
+    """At each comma that is not inside a label such as `[0,5)`."""
+    return [label.strip() for label in re.findall(rf"(\s*{INTERVAL}\s*|[^,]*),", f"{text},")]
 
 
 def shape_of(axes: Axes) -> tuple[int, ...]:
@@ -67,7 +75,7 @@ def find_element(written: str, axes: Mapping[str, Axes]) -> tuple[str, tuple[int
     name = name.strip()
     if not (bracket and rest.endswith("]") and axes.get(name)):
         return written, ()
-    labels = [label.strip() for label in rest[:-1].split(",")]
+    labels = split_labels(rest[:-1])
     if len(labels) != len(axes[name]):
         example = ",".join(axis.labels[0] for axis in axes[name])
         raise ModelError(

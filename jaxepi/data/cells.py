@@ -1,15 +1,17 @@
 """From a text file or a workbook to rows of cells, each row with its place in the file."""
 
 import csv
+import functools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from datetime import date, datetime
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxepi.data.files import ZIP, read_bytes, unknown_format
 from jaxepi.data.options import option
 from jaxepi.errors import ModelError
 from jaxepi.text.decoding import decode
@@ -22,30 +24,72 @@ Cell = str | float | datetime
 UNDECODED = "\ufffd"
 _DELIMITERS = "\t;,| "
 _SAMPLED_ROWS = 200
+# Not a spreadsheet's error, such as #DIV/0! or ####, nor a label such as #1.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|#*$|[0-9]+$)")
+_ONE_COLUMN = re.compile(r"([^\d\n,;\t][^,;\t\n]*\n)+([-+]?\d+([,.]\d+)*([eE][-+]?\d+)? *(\n|$))+")
 _PLAIN = {ord(c): "" for c in INVISIBLE} | {ord(c): "-" for c in "\u2010\u2011\u2013\u2014\u2212"}
 
 
 class Row(NamedTuple):
-    place: str
+    source: str  # such as "cases.csv, line"
+    number: int
     cells: list[Cell]
+
+    @property
+    def place(self) -> str:
+        return f"{self.source} {self.number}"
 
     def at(self, index: int) -> Cell:
         return self.cells[index] if index < len(self.cells) else ""
 
 
-def read_sheets(path: Path, label: str, encoding: str | None) -> dict[str, list[Row]]:
-    """The rows that hold something, by sheet. A text file is one sheet with an empty name."""
-    try:
-        if not path.is_file():
-            raise ModelError(f"there is no data file '{label}'.")
-        data = path.read_bytes()
-    except OSError as error:
-        raise ModelError(f"cannot read '{label}': {error.strerror}.") from None
-    if data.startswith(b"PK\x03\x04"):
+class Sheet:
+    """The rows that hold something. They are made as they are asked for, as a file may be long."""
+
+    def __init__(self, stored: Callable[[], Iterator[Row]], delimiter: str = "") -> None:
+        self._stored, self.delimiter = stored, delimiter
+        self.head = list(islice(self, _SAMPLED_ROWS))
+
+    def __iter__(self) -> Iterator[Row]:
+        return self.rows()
+
+    def rows(self, after: int = 0, wanted: Callable[[Row], bool] | None = None) -> Iterator[Row]:
+        """`wanted` sees each row before its cells are cleaned."""
+        for row in self._stored():
+            if row.number > after and (wanted is None or wanted(row)):
+                if self.delimiter:
+                    row.cells[:] = map(clean, row.cells)  # type: ignore[arg-type]
+                if row.cells.count("") < len(row.cells):
+                    yield row
+
+
+def read_sheets(
+    path: Path, label: str, encoding: str | None, *, one_column: bool = False
+) -> dict[str, Sheet]:
+    """A text file is one sheet with an empty name. If it may have `one_column`, a name over lines
+    such as 0,25 is taken for that."""
+    data = read_bytes(path, label)
+    if data.startswith(ZIP):
         return _workbook(data, label)
-    return {"": _delimited(_text(data, label, encoding), label)}
+    return {"": _delimited(_text(data, label, encoding), label, one_column)}
 
 
+def choose_sheets(sheets: Mapping[str, Sheet], name: str | None, label: str) -> dict[str, Sheet]:
+    if name is None:
+        return dict(sheets)
+    if "" in sheets:
+        raise ModelError(f"{label} is a text file, which has no sheets.")
+    if name not in sheets:
+        listing = excerpt(", ".join(sheets), 300)
+        raise ModelError(f"{label} has no sheet '{excerpt(name)}'. It has {listing}.")
+    return {name: sheets[name]}
+
+
+def is_comment(row: Row) -> bool:
+    return isinstance(first := row.at(0), str) and first[:1] == "#" and bool(_COMMENT.match(first))
+
+
+@functools.lru_cache(maxsize=2**16)
 def clean(text: str) -> str:
     if not text.isascii():
         # NFKC alone would turn a footnote mark, as in 12¹, into a digit.
@@ -89,37 +133,35 @@ def _text(data: bytes, label: str, encoding: str | None) -> str:
     try:
         return decode(data, label)
     except ModelError:
-        raise _unknown_format(label, " It has NUL bytes, or is damaged UTF-16.") from None
+        raise unknown_format(label, " It has NUL bytes, or is damaged UTF-16.") from None
 
 
-def _unknown_format(label: str, cause: str = "") -> ModelError:
-    return ModelError(
-        f"{label} is not CSV, TSV or a readable xlsx workbook.{cause} Save it as one."
-    )
-
-
-def _delimited(text: str, label: str) -> list[Row]:
-    # A stray quote in a comment would swallow the rows after it.
-    lines = [
-        f"{line}\n" if not re.match(r'\s*#.*"', line) else line.replace('"', "") + "\n"
-        for line in text.split("\n")
-    ]
+def _delimited(text: str, label: str, one_column: bool) -> Sheet:
+    if "#" in text:  # a stray quote in a comment would swallow the rows after it
+        text = re.sub(r'(?m)^[^\S\n]*#.*"', lambda line: line[0].replace('"', ""), text)
+    lines = text.split("\n")
+    sample = [line for line in lines[: 5 * _SAMPLED_ROWS] if line.strip()[:1] not in ("", "#")]
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE):
-        delimiter, lines[0] = declared[1], "\n"
+        delimiter, lines[0] = declared[1], ""
+    elif one_column and _ONE_COLUMN.fullmatch("\n".join(sample)):
+        delimiter = "\t"
     else:
-        delimiter = max(_DELIMITERS, key=lambda mark: _regularity(lines, mark))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows, start = [], 1
-    try:
-        for cells in reader:
-            place = f"{label}, line {start}"
-            if reader.line_num == len(lines) > start + 1:
-                raise ModelError(f"{place}: a quotation mark is never closed.")
-            rows.append(Row(place, [clean(cell) for cell in cells]))
-            start = reader.line_num + 1
-    except csv.Error as error:
-        raise ModelError(f"{label}, line {start}: {error}.") from None
-    return [row for row in rows if any(row.cells)]
+        delimiter = max(_DELIMITERS, key=lambda mark: _regularity(sample or lines, mark))
+
+    def stored() -> Iterator[Row]:
+        ended = (f"{line}\n" for line in lines)
+        reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
+        source, start = f"{label}, line", 1
+        try:
+            for cells in reader:
+                if reader.line_num == len(lines) > start + 1:
+                    raise ModelError(f"{source} {start}: a quotation mark is never closed.")
+                yield Row(source, start, cells)  # type: ignore[arg-type]
+                start = reader.line_num + 1
+        except csv.Error as error:
+            raise ModelError(f"{source} {start}: {error}.") from None
+
+    return Sheet(stored, delimiter)
 
 
 def _regularity(lines: list[str], delimiter: str) -> float:
@@ -133,15 +175,15 @@ def _regularity(lines: list[str], delimiter: str) -> float:
     return max(widths.values(), default=0) * {" ": 0.1, ",": 0.6}.get(delimiter, 1)
 
 
-def _workbook(data: bytes, label: str) -> dict[str, list[Row]]:
+def _workbook(data: bytes, label: str) -> dict[str, Sheet]:
     from jaxepi.data.workbook import stored_cells  # openpyxl is slow to import
 
     try:
         sheets = stored_cells(data)
     except Exception:  # a damaged archive can fail in any of its parsers
-        raise _unknown_format(label) from None
+        raise unknown_format(label) from None
     return {
-        title: _sheet_rows(stored, f"{label}, sheet '{excerpt(title)}'")
+        title: Sheet(_sheet_rows(stored, f"{label}, sheet '{excerpt(title)}'").__iter__)
         for title, stored in sheets.items()
     }
 
@@ -157,7 +199,7 @@ def _sheet_rows(stored: Mapping[int, Mapping[int, object]], place: str) -> list[
             last = max(row.keys() & used)
             # What stands beyond an empty column is an aside, not a value that lacks a name.
             kept = columns[: columns.index(last) + 1] if last + 1 in used else columns
-            rows.append(Row(f"{place}, row {number}", [row.get(column, "") for column in kept]))
+            rows.append(Row(f"{place}, row", number, [row.get(column, "") for column in kept]))
     return rows
 
 

@@ -1,5 +1,6 @@
 """Dates in their common spellings. A column has one order of day, month and year."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -42,6 +43,7 @@ def looks_like_date(cell: Cell) -> bool:
     return bool(_WEEK.fullmatch(cell) or _YEAR_AND_PART.fullmatch(cell) or readings(cell))
 
 
+@functools.lru_cache(maxsize=2**16)
 def readings(cell: Cell) -> dict[str, datetime]:
     """The cell's date under each order that it allows; the time zone is as written."""
     orders = CHOICES["date_order"]
@@ -69,15 +71,19 @@ def readings(cell: Cell) -> dict[str, datetime]:
     return found
 
 
+def month_number(word: str) -> int | None:
+    """Of a month's name, or of its first three letters or more."""
+    plain = unicodedata.normalize("NFKD", word.casefold()).encode("ascii", "ignore").decode()
+    plain = plain.rstrip(".")
+    numbers = [n for n, names in enumerate(_MONTHS, 1) if f" {plain}" in f" {names}"]
+    return numbers[0] if len(plain) >= 3 and len(numbers) == 1 else None
+
+
 def _date(parts: Sequence[str], order: str) -> datetime | None:
     day, month, year = (parts[order.index(letter)] for letter in "dmy")
     if not (day.isdigit() and year.isdigit() and len(day) <= 2 and len(year) in (2, 4)):
         return None
-    if not month.isdigit():
-        numbers = [n for n, names in enumerate(_MONTHS, 1) if f" {month}" in f" {names}"]
-        if len(month) < 3 or len(numbers) != 1:
-            return None
-        month = str(numbers[0])
+    month = month if month.isdigit() else str(month_number(month) or 0)
     century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
     try:
         return datetime(century + int(year), int(month), int(day)) if len(month) <= 2 else None

@@ -4,6 +4,7 @@ from jaxepi.errors import ModelError
 from jaxepi.text.suggest import excerpt
 
 CHOICES = {
+    "absent": ("missing", "zero"),
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": ("point", "comma", ".", ","),
     "negative": ("error", "missing", "zero", "keep"),

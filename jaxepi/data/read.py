@@ -2,23 +2,29 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
-from datetime import date, datetime, timedelta
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jaxepi.data.cells import UNDECODED, Row, read_sheets, unknown_encoding, unreadable
-from jaxepi.data.numbers import is_missing, looks_like_number, read_numbers
-from jaxepi.data.options import check_choices, option
+from jaxepi.data.cells import UNDECODED, choose_sheets, read_sheets, unknown_encoding
+from jaxepi.data.counts import differences, every_time, without_negatives
+from jaxepi.data.groups import Grouping, find_groups, last_of, refuse_repeats, summed
+from jaxepi.data.labels import matching, text_of
+from jaxepi.data.numbers import looks_like_number, read_numbers
+from jaxepi.data.options import check_choices
 from jaxepi.data.table import DataTable, data_rows, find_table
-from jaxepi.data.time_column import find_time, read_calendar
+from jaxepi.data.time_column import find_time
+from jaxepi.data.times import Spelling, read_times
+from jaxepi.data.where import Where, listed, wanted_values
+from jaxepi.data.window import Clock, Moment, set_clock
 from jaxepi.errors import ModelError
 from jaxepi.text.suggest import excerpt
 
 _CHANGE = re.compile(r"(?<![a-z])(change|diff|delta|variaz|variat|variaci)", re.IGNORECASE)
-_DAY = timedelta(days=1)
+_MOST_NOTED = 2  # columns with missing values
 
 
 def read_data(
@@ -26,7 +32,7 @@ def read_data(
     columns: Iterable[str] | None = None,
     *,
     time: str | None = None,
-    day_zero: str | date | None = None,
+    day_zero: Moment = None,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -34,70 +40,184 @@ def read_data(
     negative: str = "error",
     repeated: str = "error",
     weeks: str | None = None,
+    where: Where | None = None,
+    since: Moment = None,
+    until: Moment = None,
+    missing: Iterable[str] = (),
+    difference: Iterable[str] = (),
+    count: str | None = None,
+    group: str | Iterable[str] = (),
+    absent: str = "missing",
 ) -> pd.DataFrame:
     """Columns of a CSV, TSV or xlsx file as floats, indexed by model time and sorted.
 
-    Without `columns`, every column that holds numbers is read. Numeric times are used as they
-    are; dates become days since `day_zero`, by default the first. `attrs["day_zero"]` is that
-    date, and `attrs["notes"]` says how the file was read. What is ambiguous raises a
-    `ModelError` that names the row and the option that settles it.
-    """
-    check_choices(
-        date_order=date_order, decimal=decimal, negative=negative, repeated=repeated, weeks=weeks
-    )
-    zero, label = _day_zero(day_zero), excerpt(os.fspath(path), 300)
-    asked = [columns] if isinstance(columns, str) else list(() if columns is None else columns)
-    table = find_table(read_sheets(Path(path), label, encoding), sheet, asked, label)
-    chosen = {name: table.index(name) for name in asked}
-    clock = find_time(table, time, chosen.values())
-    notes: list[str] = []
-    if columns is None:
-        chosen = _numeric_columns(table, clock, notes)
-    rows = data_rows(table, clock[0], list(chosen.values()), notes)
-    calendar = read_calendar(table, rows, clock, date_order, weeks)
-    numeric = [*chosen.values(), *(() if calendar else clock)]
-    numbers = read_numbers(rows, {index: table.names[index] for index in numeric}, decimal)
+    `attrs["day_zero"]` is the date of time zero, and `attrs["notes"]` says how the file was read.
+    What is ambiguous raises a `ModelError` that names the row and the option that settles it.
 
-    source = " and ".join(f"'{excerpt(table.names[index])}'" for index in clock)
-    if calendar:
-        dates, kind = calendar
-        reason = "as given" if zero else "the first date"
-        zero = zero or min(dates).date()
-        times = _days(dates, zero, notes)
-        notes.insert(0, f"Time is in days, from {source} ({kind}). Day zero is {zero}, {reason}.")
+    Args:
+        path: the file, which may be compressed.
+        columns: by default, all that hold numbers. A wide file has one, `value`.
+        time: the column of times or dates, or `"YEAR,WEEK"`.
+        day_zero: the date of time zero, by default the first kept. For numeric times such as years,
+            the number that is time zero.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`.
+        decimal: `"point"` or `"comma"`.
+        encoding: a legacy code page.
+        sheet: of a workbook.
+        negative: for a negative count, `"error"`, `"missing"`, `"zero"` or `"keep"`.
+        repeated: for rows that share a time, `"error"`, `"sum"` or `"last"`.
+        weeks: `"iso"` or `"mmwr"`.
+        where: keeps the rows with this value in each column, or with any of a list.
+        since: the first time or date kept.
+        until: the last.
+        missing: more markers of a missing value.
+        difference: the columns that are running totals, to turn into counts.
+        count: for a line list, the name of a new column that counts its rows at each time.
+        group: the column, or columns, whose groups get a column each, as `cases[0-19]`.
+        absent: whether a group with no row at some time is `"missing"` or `"zero"` there.
+    """
+    choices = {"date_order": date_order, "decimal": decimal, "negative": negative, "weeks": weeks}
+    check_choices(**choices, repeated=repeated, absent=absent)
+    label, kept, notes = excerpt(os.fspath(path), 300), wanted_values(where), list[str]()
+    asked = [columns] if isinstance(columns, str) else list(() if columns is None else columns)
+    asked = [name for name in asked if not (count and matching([count], name))]
+    sheets = choose_sheets(read_sheets(Path(path), label, encoding), sheet, label)
+    table = find_table(sheets, asked, kept, label)
+    chosen = {name: table.index(name) for name in asked}
+    apart = [table.index(name) for name in listed(group)]
+    timing = find_time(table, time, [*chosen.values(), *apart])
+    every = columns is None and not count
+    if every:
+        chosen = _numeric_columns(table, [*timing, *apart, *map(table.index, kept)], notes)
+    rows = data_rows(table, timing[0], list(chosen.values()), notes)
+
+    named = (
+        [",".join(text_of(row.at(k)) for k in apart) for row in rows] if apart else [""] * len(rows)
+    )
+    fixed = chosen.values() if not every or len(chosen) == 1 else ()
+    grouping = find_groups(
+        table, rows, [*timing, *apart], range(len(table.names)) if count else fixed
+    )
+    chosen = {name: k for name, k in chosen.items() if not (every and name in grouping.keys)}
+    series = list(zip(named, grouping.groups.tolist(), strict=True))
+    times = read_times(table, rows, timing, series, Spelling(date_order, weeks, decimal))
+    source = " and ".join(f"'{excerpt(table.names[index])}'" for index in timing)
+    clock = set_clock(times, source, day_zero, since, until, whole_days=bool(count))
+    totals = [_among(list(chosen), name, table) for name in listed(difference)]
+    used = np.flatnonzero(_in_window(clock, with_previous=bool(totals)))
+    rows, t, grouping = [rows[k] for k in used], clock.t[used], grouping.of(used)
+
+    # Repeats come before any cell is judged: most faults lie in rows that were not meant.
+    members = pd.Series(range(len(rows))).groupby(np.array(named, object)[used], sort=False).indices
+    if repeated == "error" and not count:
+        for own in members.values():
+            refuse_repeats(t[own], [rows[k] for k in own], grouping.of(own))
+    spelt = {index: table.names[index] for index in chosen.values()}
+    numbers = read_numbers(rows, spelt, decimal, listed(missing))
+    long = pd.DataFrame({name: numbers[index] for name, index in chosen.items()}, t, dtype=float)
+    for name, index in chosen.items():
+        if not (every and _CHANGE.search(name)):
+            long[name] = without_negatives(
+                long[name].to_numpy(), rows, index, name, negative, notes
+            )
+
+    if count:
+        long.insert(0, count, 1.0)
+        grid = every_time(times, clock.t)
+        parts = {key: _counted(long.iloc[own], grid) for key, own in members.items()}
+        notes.append(f"'{excerpt(count)}' counts the rows at each time: {len(rows):,} in all.")
     else:
-        times = numbers[clock[0]]
-        notes.insert(0, f"Time is {source}, as it stands: {min(times):g} to {max(times):g}.")
-    series = {
-        name: _counts(numbers[index], rows, index, name, negative, notes)
-        if columns is not None or not _CHANGE.search(name)
-        else numbers[index]
-        for name, index in chosen.items()
+        by_name = {table.names[table.index(name)] for name in kept} >= set(grouping.keys)
+        parts = {
+            key: _one_row_a_time(long.iloc[own], grouping.of(own), repeated, absent, by_name, notes)
+            for key, own in members.items()
+        }
+    frame = _side_by_side(parts, bool(apart), absent, totals, clock, negative, notes)
+    frame = frame[(frame.index >= clock.first) & (frame.index <= clock.last)]
+    frame.attrs = {
+        "day_zero": clock.zero.isoformat() if isinstance(clock.zero, date) else None,
+        "notes": [clock.note, *_summarised(notes), *_gaps(frame)],
+        "counts": [*totals, *([count] if count else [])],
     }
-    frame = pd.DataFrame(series, index=pd.Index(times, dtype=float, name="t"), dtype=float)
-    frame = _one_row_a_time(frame, rows, repeated, notes).sort_index()
-    frame.attrs = {"day_zero": zero and zero.isoformat(), "notes": [*notes, *_gaps(frame)]}
     return frame
 
 
-def _day_zero(given: str | date | None) -> date | None:
-    if isinstance(given, date):
-        return date(given.year, given.month, given.day)
-    try:
-        return None if given is None else date.fromisoformat(given.strip())
-    except ValueError:
+def _among(names: list[str], name: str, table: DataTable) -> str:
+    if not (found := matching(names, name)):
+        table.index(name)
         raise ModelError(
-            f"day zero must be a date written as 2020-02-24, not '{excerpt(str(given))}'."
-        ) from None
+            f"'{excerpt(name)}' is to be differenced, but is not among the columns read."
+        )
+    return names[found[0]]
 
 
-def _numeric_columns(table: DataTable, clock: Sequence[int], notes: list[str]) -> dict[str, int]:
+def _in_window(clock: Clock, with_previous: bool) -> np.ndarray:
+    """A difference needs the report before the first."""
+    earlier = clock.t[clock.t < clock.first]
+    first = earlier.max() if with_previous and len(earlier) else clock.first
+    return (clock.t >= first) & (clock.t <= clock.last)
+
+
+def _counted(cases: pd.DataFrame, times: np.ndarray) -> pd.DataFrame:
+    sums = cases.groupby(level=0).sum().mask(cases.isna().groupby(level=0).any())
+    return sums.reindex(times, fill_value=0.0)
+
+
+def _one_row_a_time(
+    frame: pd.DataFrame,
+    grouping: Grouping,
+    repeated: str,
+    absent: str,
+    chosen: bool,
+    notes: list[str],
+) -> pd.DataFrame:
+    if frame.index.is_unique:
+        return frame
+    if repeated == "last":
+        return last_of(frame, grouping, notes)
+    return summed(frame, grouping, absent, chosen, notes)
+
+
+def _side_by_side(
+    parts: Mapping[str, pd.DataFrame],
+    grouped: bool,
+    absent: str,
+    totals: Sequence[str],
+    clock: Clock,
+    negative: str,
+    notes: list[str],
+) -> pd.DataFrame:
+    """A column for each name and group, with the running totals differenced."""
+    t = np.unique(np.concatenate([part.index for part in parts.values()]))
+    fill = 0.0 if absent == "zero" else np.nan
+    aligned = {key: part.reindex(t, fill_value=fill) for key, part in parts.items()}
+    blocks = []
+    for name in next(iter(parts.values())):
+        named = {
+            f"{name}[{key}]" if grouped else name: part[name].to_numpy()
+            for key, part in aligned.items()
+        }
+        block = pd.DataFrame(named, range(len(t)))
+        if name in totals:
+            block = differences(block.set_axis(list(map(clock.when, t))), name, negative, notes)
+        blocks.append(block.set_axis(pd.Index(t, dtype=float, name="t")))
+    return pd.concat(blocks, axis=1)
+
+
+def _summarised(notes: Sequence[str]) -> list[str]:
+    """Groups that are kept apart each have notes; of one kind, the first stands for the rest."""
+    kinds: dict[str, list[str]] = {}
+    for note in dict.fromkeys(notes):
+        kinds.setdefault(re.sub(r"\b[\d,]+\b|: '.*", "", note), []).append(note)
+    return [first + " Other groups are alike." * bool(rest) for first, *rest in kinds.values()]
+
+
+def _numeric_columns(table: DataTable, taken: Sequence[int], notes: list[str]) -> dict[str, int]:
     chosen, others = {}, []
     for index, name in enumerate(table.names):
-        if index in clock or not name:
+        if index in taken or not name or (table.wide and index < len(table.names) - 1):
             continue
-        cells = [row.at(index) for row in table.rows if not is_missing(row.at(index))]
-        if not any(map(looks_like_number, cells)):
+        if not any(looks_like_number(row.at(index)) for row in table.rows):
             others.append(name)
         elif UNDECODED in name:
             raise unknown_encoding(table.place, name)
@@ -110,60 +230,15 @@ def _numeric_columns(table: DataTable, clock: Sequence[int], notes: list[str]) -
     return chosen
 
 
-def _days(dates: Sequence[datetime], zero: date, notes: list[str]) -> list[float]:
-    # One day reported twice is a repeat; only many such days make the hour meaningful.
-    if len(set(dates)) >= 1.5 * len({moment.date() for moment in dates}) > 1.5:
-        notes.append("There are several reports a day, so clock times count as fractions of a day.")
-        return [(moment - datetime(zero.year, zero.month, zero.day)) / _DAY for moment in dates]
-    if any(moment.hour or moment.minute for moment in dates):
-        notes.append("Clock times were ignored: each report counts for its date.")
-    return [(moment.date() - zero) / _DAY for moment in dates]
-
-
-def _counts(
-    values: list[float], rows: Sequence[Row], index: int, name: str, negative: str, notes: list[str]
-) -> list[float]:
-    below = [row for row, value in zip(rows, values, strict=True) if value < 0]
-    if not below:
-        return values
-    if negative == "error":
-        remedy = option("negative", "missing, zero or keep")
-        problem = f"a negative count. Say what to do with such values: {remedy}."
-        raise unreadable(below[0].place, name, below[0].at(index), problem)
-    done = "kept" if negative == "keep" else f"taken as {negative}"
-    notes.append(f"Negative values of '{excerpt(name)}' {done}: {len(below)}.")
-    substitute = {"missing": np.nan, "zero": 0.0}
-    return [substitute.get(negative, value) if value < 0 else value for value in values]
-
-
-def _one_row_a_time(
-    frame: pd.DataFrame, rows: Sequence[Row], repeated: str, notes: list[str]
-) -> pd.DataFrame:
-    again = frame.index.duplicated()
-    if not again.any():
-        return frame
-    if repeated == "error":
-        second = int(again.argmax())
-        first = int((frame.index == frame.index[second]).argmax())
-        raise ModelError(
-            f"{rows[second].place} repeats the time of {rows[first].place.rpartition(', ')[2]}. "
-            "Add up such rows, as for regions, or keep the last, as for corrections, with "
-            f"{option('repeated', 'sum or last')}."
-        )
-    if repeated == "last":
-        notes.append(f"Rows replaced by a later one for the same time: {again.sum()}.")
-        return frame[~frame.index.duplicated(keep="last")]
-    notes.append(f"Rows added to an earlier one for the same time: {again.sum()}.")
-    # A sum with a part missing would pass for a fall in cases.
-    return frame.groupby(level=0).sum().mask(frame.isna().groupby(level=0).any())
-
-
 def _gaps(frame: pd.DataFrame) -> list[str]:
     notes = [
         f"'{excerpt(str(name))}' is missing in {count} of {len(frame)} rows."
         for name, count in frame.isna().sum().items()
         if count
     ]
+    if len(notes) > _MOST_NOTED:
+        cells = frame.isna().sum().sum()
+        notes = [f"{cells:,} of {frame.size:,} values are missing, in {len(notes):,} columns."]
     t = frame.index.to_numpy()
     steps = np.diff(t)
     if len(steps) > 1:

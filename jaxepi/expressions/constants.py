@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import TypeVar
 
 from jaxepi.errors import ModelError
-from jaxepi.expressions.tree import Expression, Name, Number, Time
+from jaxepi.expressions.tree import Expression, Name, Number, Series, Time
 
 T = TypeVar("T")
 
@@ -60,7 +60,7 @@ def constant_value(expression: Expression, values: Mapping[str, float]) -> float
         return expression.value
     if isinstance(expression, Name):
         return values.get(expression.name)
-    if isinstance(expression, Time):
+    if isinstance(expression, Time | Series):
         return None
     function = expression.function
     arguments = [constant_value(argument, values) for argument in expression.arguments]

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jaxepi.expressions.tree import Apply, Expression, Name, Named, Number, Time, names_in
+from jaxepi.expressions.series import series_at
+from jaxepi.expressions.tree import Apply, Expression, Name, Named, Number, Series, Time, names_in
 
 # Up to this many terms, a product and a sum, which fuse with their neighbours, beat a call to dot.
 _LARGEST_FUSED_PRODUCT = 2048
@@ -97,6 +98,8 @@ class Scope:
                 return self._values[name]
             case Time():
                 return self._t
+            case Series():
+                return series_at(expression, jnp.asarray(self._t, float), jnp)
             case Apply("^", (base, Number(power))) if float(power).is_integer() and abs(power) < 99:
                 # Whole powers are smooth at zero and defined for negative bases.
                 return jnp.asarray(self._evaluate(base), float) ** int(power)

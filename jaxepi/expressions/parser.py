@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from jaxepi.errors import ModelError
 from jaxepi.expressions.tree import Apply, Expression, Name, Number, Time
 from jaxepi.limits import MAX_EXPRESSION_LENGTH, MAX_EXPRESSION_NESTING
-from jaxepi.strata import Axes
+from jaxepi.strata import INDEX, Axes, split_labels
 from jaxepi.text.spelling import ambiguous_dot, normalize
 from jaxepi.text.suggest import excerpt, suggest
 
@@ -18,6 +18,7 @@ FUNCTIONS = (*_ONE_ARGUMENT, "min", "max", "piecewise", "interpolate")
 ARRAY_FUNCTIONS = ("sum", "transpose", "previous")  # only in a model with strata
 
 _NUMBER = re.compile(r"([0-9]+(_[0-9]+)*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_INDEX = re.compile(INDEX)
 _END = ""
 _CHARACTER_HINTS = {
     **dict.fromkeys("[]{}", " Group with round brackets."),
@@ -79,8 +80,8 @@ def _tokens(text: str, arrays: bool) -> Iterator[str]:
                 end += 1
         elif text.startswith("**", start):
             end += 1
-        elif arrays and character == "[" and "]" in text[start:]:
-            end = text.index("]", start) + 1
+        elif arrays and (index := _INDEX.match(text, start)):
+            end = index.end()
         elif character not in "+-*/^()," + "@" * arrays and not character.isspace():
             title = "" if character.isascii() else f" ({unicodedata.name(character, 'unnamed')})"
             raise ExpressionError(
@@ -210,7 +211,7 @@ class _Parser:
         """`array[label, ...]`, with each label as its axis and its place on it."""
         known = {x: (k, i) for k, a in enumerate(self.strata) for i, x in enumerate(a.labels)}
         places: list[int] = []
-        for label in map(str.strip, self.advance()[1:-1].split(",")):
+        for label in split_labels(self.advance()[1:-1]):
             if label not in known:
                 hint = suggest(label, known)
                 raise ExpressionError(f"'{excerpt(label)}' is not a group in [strata].{hint}")

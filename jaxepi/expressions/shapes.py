@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 
 from jaxepi.errors import ModelError
 from jaxepi.expressions.constants import switch_times
-from jaxepi.expressions.tree import Apply, Expression, Name, Number
+from jaxepi.expressions.tree import Apply, Expression, Name, Number, Series
 from jaxepi.strata import Axes, Axis, describe, is_matrix, shape_of
 
 
@@ -21,6 +21,8 @@ class Shaped(NamedTuple):
 def shaped(expression: Expression, axes: Mapping[str, Axes], strata: Axes) -> Shaped:
     if isinstance(expression, Name):
         return Shaped(expression, axes.get(expression.name, ()))
+    if isinstance(expression, Series):
+        return Shaped(expression, expression.axes)
     if not (strata and isinstance(expression, Apply)):
         return Shaped(expression)
     function, arguments = expression.function, expression.arguments

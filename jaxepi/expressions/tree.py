@@ -1,7 +1,9 @@
 """The tree that an expression in a model file is parsed into."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from jaxepi.strata import Axes
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,19 @@ class Time:
 
 
 @dataclass(frozen=True)
+class Series:
+    """A column of a data file as a function of time. Each time has a value for every group."""
+
+    column: str
+    times: tuple[float, ...] = field(repr=False)
+    values: tuple[tuple[float, ...], ...] = field(repr=False)
+    linear: bool  # or else each value holds until the next time
+    outside: float | None  # its value beyond the times; by default the nearest
+    axes: Axes = ()
+    day_zero: str | None = None
+
+
+@dataclass(frozen=True)
 class Apply:
     """An operator (`+ - * / ^`, or `neg`) or a built-in function, on its arguments.
 
@@ -32,7 +47,7 @@ class Apply:
     arguments: tuple["Expression", ...]
 
 
-Expression = Number | Name | Time | Apply
+Expression = Number | Name | Time | Series | Apply
 Named = tuple[tuple[str, Expression], ...]
 
 
@@ -48,3 +63,7 @@ def walk(expression: Expression) -> Iterator[Expression]:
 
 def names_in(expression: Expression) -> set[str]:
     return {node.name for node in walk(expression) if isinstance(node, Name)}
+
+
+def uses_time(expression: Expression) -> bool:
+    return any(isinstance(node, Time | Series) for node in walk(expression))

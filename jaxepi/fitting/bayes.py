@@ -11,9 +11,11 @@ from jaxtyping import Array
 
 from jaxepi.ensemble.sampling import frozen, is_listed
 from jaxepi.errors import ModelError
-from jaxepi.fitting.fit import best_tops, set_up
+from jaxepi.fitting.derived import from_draws
+from jaxepi.fitting.fit import best_tops
 from jaxepi.fitting.likelihoods import Likelihood
 from jaxepi.fitting.observations import Observe
+from jaxepi.fitting.problem import set_up
 from jaxepi.fitting.result import Fit
 from jaxepi.fitting.summary import conclude
 from jaxepi.limits import MAX_DRAWS
@@ -87,6 +89,8 @@ def fit_bayes(
     seed: int = 0,
     level: float = 0.95,
     throw: bool = True,
+    forecast: float = 0.0,
+    holdout: float = 0.0,
 ) -> Fit:
     """Sample the posterior, with the model's [uncertainty] as priors. It needs the extra `bayes`.
 
@@ -99,9 +103,10 @@ def fit_bayes(
     check_count("warmup", warmup, MAX_DRAWS)
     names = [estimate] if isinstance(estimate, str) else list(estimate)
     densities, ranges = _priors(model, names, priors or {})
-    objective, start, notes = set_up(
-        model, data, observe, names, likelihood, ranges, level, draws, seed
+    problem = set_up(
+        model, data, observe, names, likelihood, ranges, level, draws, seed, forecast, holdout
     )
+    objective, start = problem.objective, problem.start
     size, unknowns, seen = objective.size, objective.unknowns, objective.observations
     typical = jnp.log(jnp.abs(seen.values).max(0) + 1e-300)
 
@@ -181,14 +186,15 @@ def fit_bayes(
         else np.ones((len(free), len(seen.columns)))
     )
     return conclude(
-        objective,
+        problem,
         np.median(free, axis=0),
         np.quantile(free, [(1 - level) / 2, (1 + level) / 2], axis=0),
         free,
         noise,
+        derived=from_draws(objective, free, level),
         level=level,
         failure=None if sound else failure,
-        warnings=notes,
+        warnings=problem.notes,
         diagnostics={
             "intervals": "posterior",
             "observations": int(seen.present.sum()),

@@ -1,13 +1,33 @@
 """Words for the counts that a model cannot explain, and for results that rest on a limit."""
 
-import numpy as np
+from collections import defaultdict
+from collections.abc import Collection
 
+import numpy as np
+import pandas as pd
+
+from jaxepi.data.options import option
+from jaxepi.errors import ModelError
+from jaxepi.expressions.tree import Series
 from jaxepi.fitting.objective import LEAST_SD, Objective
+from jaxepi.fitting.observations import quoted
+from jaxepi.model.base import Model, with_fields
+from jaxepi.model.file_model import FileModel
+from jaxepi.model.overview import day_zero_of
 from jaxepi.text.suggest import excerpt
 
 _STRAY = 1e-6  # a count is a stray if its mean is below this
 _ROUNDING = 1e-6  # a negative mean this small, beside its column's largest, is the solver's error
 _REMEDY = "Leave such a cell blank, or add a background to what the column observes."
+_LONGER = 3  # times the data's span
+_TOTAL = (
+    "{} is a running total. The errors of a cumulative count are not independent, so the intervals "
+    "are far too narrow. Turn it into counts with {}, and observe incidence(RATE)."
+)
+_TOTAL_AS_COUNTS = (
+    "{} hardly ever falls, but is fitted as new counts. If it is a running total, give {}."
+)
+_COUNTS_AS_TOTAL = "{} holds new counts, but observes a running total. Observe incidence(RATE)."
 
 
 def _first(objective: Objective, mean: np.ndarray, cells: np.ndarray) -> str:
@@ -62,3 +82,51 @@ def on_limits(
             for i in np.flatnonzero(exact)
         ]
     return notes
+
+
+def on_running_totals(objective: Objective, best: np.ndarray, counts: Collection[str]) -> list[str]:
+    """Whether a quantity accumulates shows in a longer run, however it is written.
+
+    `counts` are the columns that the reader made into counts.
+    """
+    seen, suspects = objective.observations, defaultdict[str, list[str]](list)
+    longer = with_fields(seen, {"times": seen.times * _LONGER})
+    curves = objective.seeing(longer).curves(best)
+    for i, (column, kind) in enumerate(zip(seen.columns, seen.kinds, strict=True)):
+        values, curve = np.asarray(seen.values)[np.asarray(seen.present)[:, i], i], curves[:, i]
+        steps = np.diff(values)
+        rises, falls = (steps > 0).sum(), (steps < 0).sum()
+        keeps = not (curve < 0.9 * np.maximum.accumulate(curve)).any() and not curve[-1] <= curve[0]
+        accumulates = kind == "cumulative" or (kind == "prevalence" and keeps)
+        if accumulates and column.partition("[")[0] in counts:
+            suspects[_COUNTS_AS_TOTAL].append(column)
+        elif kind == "cumulative" or (accumulates and rises >= max(3, 6 * falls)):
+            suspects[_TOTAL].append(column)
+        elif (
+            kind == "incidence"
+            and rises >= max(10, 30 * falls)
+            and column.partition("[")[0] not in counts
+        ):
+            suspects[_TOTAL_AS_COUNTS].append(column)
+    return [
+        words.format(quoted(columns), option("difference", excerpt(columns[0].partition("[")[0])))
+        for words, columns in suspects.items()
+    ]
+
+
+def on_series(model: Model, data: pd.DataFrame, end: float) -> list[str]:
+    """Of the data files that the model's rates follow."""
+    if not isinstance(model, FileModel):
+        return []
+    own, given = day_zero_of(model.structure), data.attrs.get("day_zero")
+    if own and given and own != given:
+        raise ModelError(
+            f"Time zero is {own} in the model's series, but {given} in the data. Give both the "
+            f"same: {option('day_zero', own)}, or day_zero in the model file."
+        )
+    return [
+        f"The series of {name} ends at t = {value.times[-1]:g}, and keeps its last value "
+        "after that."
+        for name, value in model.structure.definitions
+        if isinstance(value, Series) and value.outside is None and value.times[-1] < end
+    ]

@@ -8,46 +8,24 @@ from scipy import stats
 
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.fitting import cautions
+from jaxepi.fitting.derived import by_delta_method
 from jaxepi.fitting.draws import draws_about
-from jaxepi.fitting.likelihoods import Likelihood, check_likelihood
+from jaxepi.fitting.likelihoods import Likelihood
 from jaxepi.fitting.maximise import hessian, limits, maximise, profile_end
 from jaxepi.fitting.objective import Local, Objective
-from jaxepi.fitting.observations import Observe, observations
+from jaxepi.fitting.observations import Observe
+from jaxepi.fitting.problem import set_up
 from jaxepi.fitting.result import Fit
 from jaxepi.fitting.summary import conclude
-from jaxepi.fitting.unknowns import Bounds, unknowns
-from jaxepi.limits import MAX_DRAWS, MAX_STARTS
+from jaxepi.fitting.unknowns import Bounds
+from jaxepi.limits import MAX_STARTS
 from jaxepi.model.base import Model
-from jaxepi.model.validate import check_count, check_model
+from jaxepi.model.validate import check_count
 
 # A standard error above this, in the log or logit of a value, leaves it undetermined.
 _VAGUE = 3.0
 # The log-likelihood that one more Newton step may promise at a converged fit.
 _GAIN = 1e-3
-
-
-def set_up(
-    model: Model,
-    data: pd.DataFrame,
-    observe: Observe,
-    estimate: Sequence[str],
-    likelihood: Likelihood,
-    bounds: Bounds,
-    level: float,
-    draws: int,
-    seed: int,
-) -> tuple[Objective, np.ndarray, list[str]]:
-    """The checked problem, the point to start from, and notes on the data."""
-    check_model(model)
-    check_likelihood(likelihood)
-    check_count("draws", draws, MAX_DRAWS, least=10)
-    check_count("seed", seed, 2**32 - 1, least=0)
-    if not 0 < level < 1:
-        raise ModelError(f"`level` must lie between 0 and 1, not {level}.")
-    seen, notes = observations(model, data, observe, counts=likelihood != "normal")
-    unknown, present = unknowns(model, estimate, bounds)
-    objective = Objective(model, seen, unknown, likelihood)
-    return objective, np.append(unknown.free(present), np.full(objective.dispersions, 1.0)), notes
 
 
 def best_tops(
@@ -68,12 +46,11 @@ def best_tops(
 def _covariance(
     objective: Objective, top: np.ndarray, local: Local
 ) -> tuple[np.ndarray, np.ndarray, float, list[str]]:
-    """The unknowns' covariance, which are undetermined, the gain Newton promises, and notes."""
+    """The unknowns' covariance, the undetermined directions, the gain Newton promises, notes."""
     size, notes = objective.size, []
     # Fisher's matrix is exactly singular along a ridge, where a differenced Hessian is only noisy.
     strength, directions = np.linalg.eigh(local.information)
     flat = strength < max(_VAGUE**-2, 1e-13 * strength[-1])
-    undetermined = (directions[:, flat] ** 2).sum(1) > 0.01
     full = hessian(objective, top, local)
     noisy = size + np.flatnonzero(np.diag(full)[size:] > 0.01)  # not those that Poisson would fit
     curvature, cross = full[:size, :size], full[:size, noisy]
@@ -90,7 +67,7 @@ def _covariance(
     gain = local.gradient[:size] @ covariance @ local.gradient[:size] / 2
     gain += (local.gradient[noisy] ** 2 / np.diag(full)[noisy]).sum() / 2
     covariance = covariance + directions[:, flat] @ directions[:, flat].T
-    return covariance, undetermined, float(gain), notes
+    return covariance, directions[:, flat], float(gain), notes
 
 
 def _warnings(
@@ -134,6 +111,8 @@ def fit(
     profile: bool = False,
     draws: int = 1000,
     throw: bool = True,
+    forecast: float = 0.0,
+    holdout: float = 0.0,
 ) -> Fit:
     """Estimate parameters and initial values by maximum likelihood.
 
@@ -142,6 +121,7 @@ def fit(
         data: a table indexed by the model's time, as from `read_data`. NaN cells are skipped.
         observe: for each column used, `"I"` (any expression), `"cumulative(rate)"` or
             `"incidence(rate)"`; or a function `(model, t, x, u)`, or a pair `(kind, function)`.
+            An array observes the columns of its groups, such as `cases[0-19]`.
         estimate: names of parameters, initial values and held controls.
         likelihood: `"normal"`, `"poisson"` or `"negbin"`. Each column has its own noise.
         bounds: (low, high) by name. By default values stay positive, and a share p, which the
@@ -152,18 +132,32 @@ def fit(
         profile: take intervals from the profile likelihood, not from the Hessian.
         draws: how many joint draws to take from the normal approximation.
         throw: raise `SolveError`, holding the result so far, unless converged.
+        forecast: how long to predict past the last row, at the data's own step.
+        holdout: the last so much time of the data is not fitted, but scored.
     """
     check_count("starts", starts, MAX_STARTS)
-    objective, start, notes = set_up(
-        model, data, observe, estimate, likelihood, bounds or {}, level, draws, seed
+    problem = set_up(
+        model,
+        data,
+        observe,
+        estimate,
+        likelihood,
+        bounds or {},
+        level,
+        draws,
+        seed,
+        forecast,
+        holdout,
     )
+    objective, start, notes = problem.objective, problem.start, list(problem.notes)
     size, count = objective.size, int(objective.observations.present.sum())
     if count <= size:
         raise ModelError(f"{count} observations are too few to estimate {size} values.")
     tops = best_tops(objective, start, starts, seed)
     top, value = tops[0]
     local = objective.at(top)
-    covariance, undetermined, gain, rough = _covariance(objective, top, local)
+    covariance, flat, gain, rough = _covariance(objective, top, local)
+    undetermined = (flat**2).sum(1) > 0.01
     spare, tail = count - size, (1 + level) / 2
     if likelihood == "poisson":
         width, drop = stats.norm.ppf(tail), stats.chi2.ppf(level, 1) / 2
@@ -189,11 +183,12 @@ def fit(
     points = draws_about(objective, top, local, covariance, draws, seed)
     failure = f"The fit did not converge: the log-likelihood could still rise by {gain:.2g}."
     return conclude(
-        objective,
+        problem,
         top[:size],
         ends,
         points,
         np.tile(local.noise, (draws, 1)),
+        derived=by_delta_method(objective, top[:size], covariance, flat, width),
         level=level,
         failure=None if gain <= _GAIN else failure,
         warnings=notes,

@@ -66,6 +66,14 @@ class Objective(eqx.Module):
         """With a background under which no count is impossible. It shares the compiled code."""
         return with_fields(self, {"background": as_float(BACKGROUND)})
 
+    def seeing(self, observations: Observations) -> "Objective":
+        """With others of the same shape, which shares the compiled code too."""
+        return with_fields(self, {"observations": observations})
+
+    def curves(self, free: np.ndarray) -> np.ndarray:
+        """The mean of each cell, by the compiled code."""
+        return self.value_at(np.append(free, np.zeros(self.dispersions))).mean
+
     @property
     def size(self) -> int:
         return self.unknowns.layout.size

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxepi.display.rounding import listed, rounded
 from jaxepi.display.series import columns
 from jaxepi.display.summary import Summarised, Summary
-from jaxepi.display.table import Table
+from jaxepi.display.table import Cell, Table
 from jaxepi.errors import ModelError
 from jaxepi.limits import MAX_FILE_BYTES
 from jaxepi.model.base import Model
@@ -44,6 +44,11 @@ class Fit(Summarised):
         converged: whether the search or the sampler did.
         warnings: what to know before trusting the rest.
         diagnostics: of the search or the sampler.
+        derived: the `estimate` and `interval` of R0, and of each definition of parameters alone.
+        aic: Akaike's criterion, counting the noise's parameters; None for a Bayesian fit.
+        fitted_until: the time of the last row that was fitted. Later predictions are forecasts.
+        scores: by column, on the rows held out: their number of `observations`, the means of
+            `log_score`, `crps` and `absolute_error`, and the `coverage` of the band of new data.
     """
 
     estimates: dict[str, Any]
@@ -57,12 +62,16 @@ class Fit(Summarised):
     converged: bool
     warnings: tuple[str, ...]
     diagnostics: dict[str, Any]
+    derived: dict[str, dict[str, Any]]
+    aic: float | None
+    fitted_until: float
+    scores: dict[str, dict[str, float]]
 
     def plot(self) -> "Figure":
         """The data, the fitted curves and their bands."""
         from jaxepi.drawing.predictions import plot_fit
 
-        return plot_fit(self.predictions, self.level)
+        return plot_fit(self.predictions, self.level, fitted_until=self.fitted_until)
 
     def model_file(self, folder: str | os.PathLike[str] = ".") -> str:
         """The text of a model file, to keep in `folder`, that extends the original with the
@@ -126,10 +135,16 @@ class Fit(Summarised):
         facts = {
             "status": "converged" if self.converged else "not converged",
             "log-likelihood": rounded(self.log_likelihood, 6),
+            "AIC": "" if self.aic is None else rounded(self.aic, 6),
             "noise": listed(self.noise),
         }
         title = f"Fit of {self.model.name}, with {100 * self.level:g}% intervals"
-        return Summary(title, facts, [estimates_table(self)], self.warnings)
+        return Summary(
+            title,
+            facts,
+            [estimates_table(self), *[scores_table(self)] * bool(self.scores)],
+            self.warnings,
+        )
 
 
 def _relative(source: Path, folder: Path) -> str:
@@ -149,6 +164,12 @@ def _numbers(values: Any, style: str) -> str:
 
 def estimates_table(fit: Fit) -> Table:
     stacked = {name: np.array([v, *fit.intervals[name]]) for name, v in fit.estimates.items()}
+    for name, entry in fit.derived.items():
+        # A definition that no estimate enters says nothing new.
+        if name == "R0" or np.any(np.subtract(*entry["interval"]) != 0):
+            stacked[name + " (derived)" * (name in stacked)] = np.array(
+                [entry["estimate"], *entry["interval"]]
+            )
     extra = [key for key in ("r_hat", "effective_draws") if key in fit.diagnostics]
     rows = [
         [name, *values.tolist(), *(fit.diagnostics[key].get(name) for key in extra)]
@@ -156,3 +177,9 @@ def estimates_table(fit: Fit) -> Table:
     ]
     formats = {"low": ".4g", "high": ".4g", "r_hat": ".3f", "effective_draws": ".0f"}
     return Table(["name", "estimate", "low", "high", *extra], rows, formats)
+
+
+def scores_table(fit: Fit) -> Table:
+    rows: list[list[Cell]] = [[column, *scores.values()] for column, scores in fit.scores.items()]
+    formats = dict.fromkeys(("log_score", "crps", "absolute_error"), ".4g") | {"coverage": ".0%"}
+    return Table(["column", *next(iter(fit.scores.values()), ())], rows, formats)

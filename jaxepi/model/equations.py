@@ -3,7 +3,14 @@
 from collections.abc import Iterable, Sequence
 
 from jaxepi.expressions.shapes import Shaped, joined
-from jaxepi.expressions.tree import Apply, Expression, Name, Number, names_in
+from jaxepi.expressions.tree import (
+    Apply,
+    Expression,
+    Name,
+    Number,
+    Series,
+    names_in,
+)
 from jaxepi.model.spec import FlowSpec, Structure
 from jaxepi.notation.formula import Equation, Term, apply, parts, product, terms, total
 from jaxepi.notation.gather import gathered, per_head
@@ -87,6 +94,8 @@ def _unshaped(structure: Structure, expression: Expression) -> Shaped:
     known = dict(structure.axes)
 
     def visit(node: Expression) -> Shaped:
+        if isinstance(node, Series):
+            return Shaped(node, node.axes)
         if not isinstance(node, Apply):
             return Shaped(node, known.get(node.name, ()) if isinstance(node, Name) else ())
         function, arguments = node.function, node.arguments

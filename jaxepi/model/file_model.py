@@ -18,7 +18,7 @@ from jaxepi.display.rounding import brief
 from jaxepi.errors import ModelError
 from jaxepi.expressions.constants import constant_value
 from jaxepi.expressions.evaluate import Scope, dependencies
-from jaxepi.expressions.tree import Expression, Time, walk
+from jaxepi.expressions.tree import Expression, uses_time
 from jaxepi.model.base import (
     Flow,
     Model,
@@ -115,7 +115,7 @@ class FileModel(Model):
         def side(expression: Expression) -> _Side:
             used = dependencies(defined, expression, known=self._constants())
             trees = [expression, *(defined[name] for name in used if name in defined)]
-            timed = any(isinstance(node, Time) for tree in trees for node in walk(tree))
+            timed = any(map(uses_time, trees))
             return _Side(expression, used <= set(defined) and not timed)
 
         return {

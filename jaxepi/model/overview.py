@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Iterable, Mapping
 
+from jaxepi.expressions.tree import Series
 from jaxepi.model.spec import Spec, Strategy, Structure
 from jaxepi.strata import MOST_GROUPS, Value, element_names, flat, shape_of
 
@@ -74,3 +75,9 @@ def _shown(value: Value) -> str:
     if isinstance(value, tuple) and len(set(flat(value))) > 1:
         return f"[{', '.join(map(_shown, value))}]"
     return f"{flat(value)[0]:g}"
+
+
+def day_zero_of(structure: Structure) -> str | None:
+    """The date of time zero, if the model follows a dated series."""
+    series = (value for _, value in structure.definitions if isinstance(value, Series))
+    return next((each.day_zero for each in series if each.day_zero), None)

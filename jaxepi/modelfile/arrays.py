@@ -1,12 +1,10 @@
 """Reads a value that may be an array: a list, a table by label, or a CSV file."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
-from jaxepi.modelfile.csv_arrays import read_csv
+from jaxepi.modelfile.data_files import ARRAY_OPTIONS, array_from_file
 from jaxepi.modelfile.entries import Entry
-from jaxepi.modelfile.files import read_beside
 from jaxepi.modelfile.scope import Scope
 from jaxepi.modelfile.strata import ARRAY_KEYS, checked, read_over
 from jaxepi.strata import Axes, Value, describe, filled, position
@@ -24,7 +22,7 @@ def unwrap(entry: Entry, scope: Scope) -> tuple[Axes | None, Entry]:
     """The axes that `over` gives, if any, and the entry of the value or the CSV file."""
     if not (scope.strata and isinstance(entry.value, dict) and entry.value.keys() & ARRAY_KEYS):
         return None, entry
-    keys = entry.table(keys=ARRAY_KEYS)
+    keys = entry.table(keys=(*ARRAY_KEYS, *(ARRAY_OPTIONS if "csv" in entry.value else ())))
     if ("value" in keys) == ("csv" in keys):
         raise entry.error(f"give '{entry.key}' either a 'value' or a 'csv'.")
     axes = read_over(keys["over"], scope.strata) if "over" in keys else None
@@ -47,7 +45,7 @@ def read_array(entry: Entry, scope: Scope, old: Array | None = None, hint: str =
     if axes is None:
         axes = old.axes or checked(entry, _evident_axes(entry, scope.strata), scope.strata)
     if isinstance(entry.value, dict) and "csv" in entry.value:
-        return Array(axes, _from_csv(entry.value["csv"], axes, scope))
+        return Array(axes, array_from_file(entry, axes, scope.data_files))
     return Array(axes, _nested(entry, axes, old.value if old.axes == axes else None, scope, hint))
 
 
@@ -71,7 +69,7 @@ def _evident_axes(entry: Entry, strata: Axes) -> Axes:
         if len(strata) > 1:
             raise entry.error(f"there are several strata, so give the axes, as in {_OVER}.")
         if isinstance(value, dict):
-            return strata * 2
+            return strata if "column" in value else strata * 2
         axes, parts = strata, value
     else:
         label = next(iter(value))
@@ -104,12 +102,3 @@ def _nested(entry: Entry, axes: Axes, old: Value | None, scope: Scope, hint: str
         elif parts[k] is None:
             raise entry.error(f"'{entry.key}' has no value for the group '{label}'.")
     return tuple(parts)
-
-
-def _from_csv(entry: Entry, axes: Axes, scope: Scope) -> Value:
-    if len(axes) not in (1, 2):
-        raise entry.error(f"a CSV file holds one or two axes, not {len(axes)}.")
-    path = Path(entry.place.label).parent / entry.text("a path in quotes")
-    with entry.blamed():
-        text = scope.data_files[str(path)] = read_beside(path)
-        return read_csv(text, str(path), axes)

@@ -60,6 +60,11 @@ class Entry:
             raise self.mismatch(expected)
         return self.value
 
+    def flag(self) -> bool:
+        if not isinstance(self.value, bool):
+            raise self.mismatch("true or false")
+        return self.value
+
     def items(self, expected: str) -> list["Entry"]:
         if not isinstance(self.value, list):
             raise self.mismatch(expected)

@@ -66,13 +66,6 @@ def read_files(source: str | os.PathLike[str]) -> list[File]:
     return files
 
 
-def read_beside(path: Path) -> str:
-    """The text of a data file that a model file names."""
-    if not os.path.isfile(path):
-        raise ModelError(f"no file '{excerpt(str(path), 300)}'.")
-    return decode(_read_bytes(path, str(path)), str(path), "a CSV file")
-
-
 def _locate(source: str | os.PathLike[str], folder: Path) -> tuple[str, Path]:
     if isinstance(source, str) and source in builtin_names():
         return source, _BUILTIN / f"{source}.toml"

@@ -7,8 +7,9 @@ from graphlib import CycleError, TopologicalSorter
 from jaxepi.expressions.constants import constant_value, switch_times
 from jaxepi.expressions.parser import parse
 from jaxepi.expressions.shapes import Shaped, shaped, spread
-from jaxepi.expressions.tree import Expression, Name, Number, Time, names_in
+from jaxepi.expressions.tree import Expression, Name, Number, Series, Time, names_in
 from jaxepi.limits import MAX_DEFINITION_DEPTH
+from jaxepi.modelfile.data_files import series_from_file
 from jaxepi.modelfile.document import Document
 from jaxepi.modelfile.entries import Entry
 from jaxepi.modelfile.strata import read_strata
@@ -70,7 +71,20 @@ class Scope:
         self.names[name], self._entries[name] = kind, entry
 
     def _read_definitions(self, entries: dict[str, Entry]) -> None:
-        trees = {name: entry.expression(self.names, self.strata) for name, entry in entries.items()}
+        trees = {
+            name: series_from_file(entry, self.strata, self.data_files)
+            if isinstance(entry.value, dict)
+            else entry.expression(self.names, self.strata)
+            for name, entry in entries.items()
+        }
+        zeros = {
+            t.day_zero: name for name, t in trees.items() if isinstance(t, Series) and t.day_zero
+        }
+        if len(zeros) > 1:
+            listed = " and ".join(f"{zero} in '{name}'" for zero, name in zeros.items())
+            raise entries[list(zeros.values())[1]].error(
+                f"time zero is {listed}. Give every series the same 'day_zero'."
+            )
         # Sorted, so that the order, and with it the compiled code, is the same in every run.
         needs = {name: sorted(n for n in names_in(trees[name]) if n in trees) for name in trees}
         try:
@@ -140,6 +154,8 @@ class Scope:
             return Varies.NEVER
         if isinstance(expression, Time):
             return Varies.TIME
+        if isinstance(expression, Series):
+            return Varies.TIME | Varies.NONLINEARLY
         if isinstance(expression, Name):
             return self._varies[expression.name]
         function = expression.function

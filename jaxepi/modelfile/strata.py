@@ -1,11 +1,12 @@
 """Reads [strata], and the `over` that names some of them."""
 
 import math
+import re
 from collections.abc import Mapping
 
 from jaxepi.limits import MAX_ARRAY_ENTRIES
 from jaxepi.modelfile.entries import Entry
-from jaxepi.strata import Axes, Axis, is_matrix, shape_of
+from jaxepi.strata import INTERVAL, Axes, Axis, is_matrix, shape_of
 from jaxepi.text.spelling import normalize
 from jaxepi.text.suggest import excerpt
 
@@ -26,12 +27,13 @@ def read_strata(entries: Mapping[str, Entry]) -> Axes:
             if (
                 not label
                 or not label.isprintable()
-                or set(label) & set("[],=")
+                or (set(label) & set("[],=") and not re.fullmatch(INTERVAL, label))
                 or (label in ARRAY_KEYS)
             ):
                 raise item.error(
                     f"'{excerpt(label)}' cannot be a label: it must be printable, have none of "
-                    "[ ] , = and not be 'over', 'value' or 'csv'."
+                    "[ ] , = unless it is an interval such as [0,5), and "
+                    "not be 'over', 'value' or 'csv'."
                 )
             if label in owners:
                 raise item.error(f"the label '{label}' is already a group of {owners[label]}.")

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from itertools import groupby
 
-from jaxepi.expressions.tree import Apply, Expression, Name, Number, Time
+from jaxepi.expressions.tree import Apply, Expression, Name, Number, Series, Time
 from jaxepi.notation.formula import (
     RELATIONS,
     digits,
@@ -116,6 +116,8 @@ class Notation:
                 return self._symbol(name)
             case Number(value):
                 return self._number(value)
+            case Series(column):
+                return rf"\text{{{escape(column)}}}(t)"
             case Time():
                 return "t"
             case Apply("/", (above, below)):
@@ -138,7 +140,9 @@ class Notation:
             case Apply("words", (words,)):
                 return rf"\text{{{escape(label(words))}}}"
             case Apply("indexed", (base, *labels)):
-                return f"{self._base(base, indexed=True)}_{{{_labels(labels)}}}"
+                index = _labels(labels)
+                index = index if len(index) == 1 else f"{{{index}}}"
+                return f"{self._base(base, indexed=True)}_{index}"
             case Apply("transpose", (matrix,)):
                 return rf"{self._base(matrix)}^{{\top}}"
             case Apply("total", (array, *strata)):

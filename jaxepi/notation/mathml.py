@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from importlib.resources import files
 
 from jaxepi.display.markup import Content, Html, join, tag
-from jaxepi.expressions.tree import Apply, Expression, Name, Number, Time, walk
+from jaxepi.expressions.tree import Apply, Expression, Name, Number, Series, Time, walk
 from jaxepi.notation.formula import (
     RELATIONS,
     Equation,
@@ -102,6 +102,8 @@ class Printer:
                 return self.name(name)
             case Number(value):
                 return _number(value)
+            case Series(column):
+                return tag("mrow", tag("mtext", column), _fenced(tag("mi", "t")))
             case Time():
                 return tag("mi", "t")
             case Apply("/", (above, below)):

@@ -2,7 +2,7 @@
 
 import math
 
-from jaxepi.expressions.tree import Apply, Expression, Name, Number, Time
+from jaxepi.expressions.tree import Apply, Expression, Name, Number, Series, Time
 from jaxepi.notation.formula import (
     RELATIONS,
     factors,
@@ -42,6 +42,8 @@ def _factor(formula: Expression) -> str:
             return name
         case Number(value):
             return {math.pi: "pi", math.e: "exp(1)"}.get(value, f"{value:.15g}")
+        case Series(column):
+            return f"{column}(t)"
         case Time():
             return "t"
         case Apply("/", (above, below)):
@@ -51,6 +53,8 @@ def _factor(formula: Expression) -> str:
             return _tight(left) + ("^" if sign == "^" else " @ ") + _tight(right)
         case Apply("words", (words,)):
             return label(words)
+        case Apply("at", (function, argument)):
+            return f"{plain(function)}({plain(argument)})"
         case Apply("d", (above, below)):
             return f"d{plain(above)}/d{plain(below)}"
         case Apply("indexed", (base, *labels)):

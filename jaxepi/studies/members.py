@@ -7,7 +7,7 @@ import xarray as xr
 
 from jaxepi.display.totals import total_name
 from jaxepi.errors import ModelError
-from jaxepi.strata import Axes, Axis, element_names, shape_of
+from jaxepi.strata import Axes, Axis, element_names, shape_of, split_labels
 from jaxepi.text.suggest import excerpt, suggest
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
@@ -71,7 +71,7 @@ def arrays(values: xr.DataArray, axes: Mapping[str, Axes]) -> dict[str, tuple[np
     for name, places in _by_array(known).items():
         given = [known[place] for place in places]
         indices = [label[len(name) + 1 : -1] for label in given]
-        groups = zip(*(index.split(",") for index in indices if index), strict=False)
+        groups = zip(*(split_labels(index) for index in indices if index), strict=False)
         distinct = [tuple(dict.fromkeys(stratum)) for stratum in groups]
         read = tuple(Axis(f"{each[0]} … {each[-1]}", each) for each in distinct)
         fitting = (

@@ -4,6 +4,7 @@ import math
 
 import sympy
 from sympy import Basic, Expr
+from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import Boolean
 
 from jaxepi.expressions.evaluate import dependencies
@@ -110,5 +111,7 @@ class Arrangement:
         if not x.args:
             return apply("words", str(x).replace("I", "i"))
         name = type(x).__name__
+        if isinstance(x, AppliedUndef) and len(x.args) == 1:  # a column of data
+            return apply("at", apply("words", name), self(x.args[0]))
         arguments = x.args[:1] if name == "Heaviside" else x.args
         return apply(_FUNCTIONS.get(name, name.lower()), *map(self, arguments))

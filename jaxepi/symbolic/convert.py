@@ -10,7 +10,7 @@ import sympy
 from sympy import Expr
 from sympy.polys.rings import PolyElement
 
-from jaxepi.expressions.tree import Expression, Name, Number, Time
+from jaxepi.expressions.tree import Expression, Name, Number, Series, Time
 
 
 def number(value: float) -> Expr:
@@ -61,6 +61,8 @@ def convert(tree: Expression, names: Mapping[str, Expr], time: Expr) -> Expr:
         return names[tree.name]
     if isinstance(tree, Time):
         return time
+    if isinstance(tree, Series):
+        return sympy.Function(tree.column, real=True)(time)
     return _FUNCTIONS[tree.function](*(convert(part, names, time) for part in tree.arguments))
 
 

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.expressions.tree import Expression, Name, Named, Number, Time
+from jaxepi.expressions.series import series_at
+from jaxepi.expressions.tree import Expression, Name, Named, Number, Series, Time
 
 
 class Rounded(NamedTuple):
@@ -72,6 +73,9 @@ def evaluate(tree: Expression, definitions: Named, t: Any, values: Mapping[str, 
     def visit(node: Expression) -> Rounded:
         if isinstance(node, Name):
             return known.get(node.name, Rounded(np.float64("nan"), np.float64("nan")))
+        if isinstance(node, Series):
+            level = np.vectorize(lambda instant: series_at(node, instant, np))(t)
+            return Rounded(level, abs(level))
         if isinstance(node, Number | Time):
             value = np.asarray(node.value if isinstance(node, Number) else t, float)
             return Rounded(value, abs(value))

@@ -9,7 +9,7 @@ from sympy import Basic, Expr, Matrix, Symbol
 
 from jaxepi.analysis.disease_free import disease_free_of
 from jaxepi.analysis.system import HostSystem
-from jaxepi.expressions.tree import Expression, Time, walk
+from jaxepi.expressions.tree import Expression, uses_time
 from jaxepi.model.equations import free_name
 from jaxepi.model.file_model import FileModel
 from jaxepi.symbolic.budget import within
@@ -168,7 +168,7 @@ class System:
     @cached_property
     def held_time(self) -> Expr:
         """That of the numerical analysis: zero, unless the rates are off then."""
-        timed = any(isinstance(n, Time) for tree in self.model.expressions() for n in walk(tree))
+        timed = any(map(uses_time, self.model.expressions()))
         if not (timed and self.model.infected):
             return sympy.S.Zero
         return number(round(float(HostSystem(self.model).timing.t), 9))

@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from jaxepi.display.rounding import listed
 from jaxepi.display.series import columns
 from jaxepi.display.table import Cell, Table
-from jaxepi.fitting.result import estimates_table
-from jaxepi.model.overview import assignments
+from jaxepi.fitting.result import estimates_table, scores_table
 from jaxepi.studies.fit import Estimation
 
+_FORECAST = ("column", "t", "date", "fitted", "predictive_low", "predictive_high")
+_MOST_FORECAST = 30  # printed rows
 _SOURCES = {
     "hessian": "the Hessian",
     "profile": "the profile likelihood",
@@ -27,6 +29,10 @@ def results(found: Estimation) -> dict[str, object]:
         "observe": found.observe,
         "likelihood": found.likelihood,
         "log_likelihood": fit.log_likelihood,
+        "aic": fit.aic,
+        "derived": fit.derived,
+        "fitted_until": fit.fitted_until,
+        "scores": fit.scores,
         "noise": fit.noise,
         "day_zero": found.data.attrs["day_zero"],
         "notes": found.data.attrs["notes"],
@@ -43,15 +49,20 @@ def text(found: Estimation) -> str:
     lines = [
         f"Intervals are {fit.level:.0%}, from {_SOURCES[about['intervals']]}.",
         f"Log-likelihood ({found.likelihood}): {fit.log_likelihood:.6g}, over "
-        f"{about['observations']} observations.",
+        f"{about['observations']} observations."
+        + ("" if fit.aic is None else f" AIC: {fit.aic:.6g}."),
     ]
     if fit.noise:
         kind = "Dispersion" if found.likelihood == "negbin" else "Standard deviation"
-        lines.append(f"{kind}: {assignments(fit.noise)}.")
+        lines.append(f"{kind}: {listed(fit.noise, 12)}.")
     if "starts" in about:
         lines.append(f"{about['starts_agreeing']} of {about['starts']} starts reached this fit.")
     if "divergences" in about:
         lines.append(f"Divergent transitions: {about['divergences']}.")
+    if fit.scores:
+        lines += ["", f"Held out, after t = {fit.fitted_until:g}", scores_table(fit).text()]
+    if (ahead := forecast(found)).rows:
+        lines += ["", f"Forecast, with the {fit.level:.0%} band of new data", ahead.text()]
     return "\n".join(
         [*found.data.attrs["notes"], "", estimates_table(found.fit).text(), "", *lines]
     )
@@ -69,6 +80,15 @@ def curves(found: Estimation) -> Table:
         for t, *values in each.itertuples()
     ]
     return Table(["column", "t", "date", *next(iter(tables.values()))], rows)
+
+
+def forecast(found: Estimation) -> Table:
+    """The rows of `curves` past the data; of many, only each column's last."""
+    every, last = curves(found), found.data.index[-1]
+    shown = [every.header.index(name) for name in _FORECAST]
+    rows = [[row[k] for k in shown] for row in every.rows if row[1] > last]
+    rows = rows if len(rows) <= _MOST_FORECAST else [row for row in rows if row[1] == rows[-1][1]]
+    return Table(_FORECAST, rows, dict.fromkeys(_FORECAST[3:], ".5g"))
 
 
 def files(found: Estimation) -> dict[str, bytes]:

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX own
 
 VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 COUNT_HITS = """
-from jaxepi.cli import main, models
+from jaxepi.cli import main; from jaxepi.cli.commands import models
 def run(*_):
     import jax, numpy
     events = []

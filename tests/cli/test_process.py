@@ -8,7 +8,10 @@ import pytest
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX pipes and signals")
 
-PROGRAM = "from jaxepi.cli import main, models\n{}\nmodels.run = run\nmain.main()"
+PROGRAM = (
+    "from jaxepi.cli import main; from jaxepi.cli.commands import models\n{}\nmodels.run = "
+    "run\nmain.main()"
+)
 COMPILE = """
 def run(*_):
     import jax, numpy

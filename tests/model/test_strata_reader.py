@@ -93,14 +93,14 @@ def test_csv_spellings_give_one_matrix(read, csv):
 @pytest.mark.parametrize(
     ("csv", "cause"),
     [
-        ("1,2\n3,NA", "c.csv, line 2: 'NA' is not a number"),
+        ("1,2\n3,NA", "c.csv, line 2: cell 2 is 'NA', not a number"),
         ("1,2\n3", "line 2: expected 2 numbers"),
         ("1,2", "has 1 rows"),
         ("<20,1\n20+,3", "expected 2 numbers after a label"),
-        ("1,2\n3,4\n5,6", "'1' is not a group of age"),
+        ("1,2\n3,4\n5,6", "has 3 rows of numbers"),
         ("20+,<20\n1,2\n3,4", "Label both rows and columns"),
         ("20+,1,2\n20+,3,4", "given twice"),
-        ("1.500;2\n3;4", "decimals or thousands"),
+        ("1.500;2\n3;4", "could be 1.5 or 1500"),
     ],
 )
 def test_csv_faults_are_named(read, csv, cause):

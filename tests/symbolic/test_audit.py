@@ -88,7 +88,7 @@ def test_table_values_are_judged_to_their_printed_precision(audited, printed, ag
 
 def test_the_difference_is_the_missing_term(audited):
     row = results(audited({"adjoints.I": CORRECT["adjoints.I"] + " + v * a"}))["adjoints"]["I"]
-    assert row["difference"] == {"text": "-a*v", "latex": "- a v"}
+    assert row["difference"] == {"text": "-a*v", "latex": "- v a"}
 
 
 def test_the_printed_row_and_the_difference_add_up(audited):

@@ -14,11 +14,11 @@ from jaxepi.cli import resume
 from jaxepi.cli.arguments import add_model_arguments, whole_number
 from jaxepi.cli.cluster import connected
 from jaxepi.cli.console import Console
-from jaxepi.cli.draws import read_draws
 from jaxepi.cli.folder import digest
 from jaxepi.cli.job import Job
 from jaxepi.cli.outcome import Outcome
 from jaxepi.cli.until import add_until, last_time, warn_without_horizon
+from jaxepi.data.draws import read_draws
 from jaxepi.ensemble.memory import in_words, require_memory, results_bytes
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.limits import MAX_MEMBERS
@@ -125,7 +125,9 @@ def _members(job: Job) -> tuple[Any, list[str], int]:
     arguments, spec = job.arguments, job.spec
     if arguments.draws is not None:
         known = [*spec.parameters, *spec.structure.compartments, *spec.held]
-        table = read_draws(arguments.draws, labels_of(spec.structure, known))
+        table, notes = read_draws(arguments.draws, labels_of(spec.structure, known))
+        for note in notes:
+            job.console.warn(note)
         return table, list(table), len(next(iter(table.values())))
     drawn = [name for name, _ in spec.structure.uncertainty]
     if not drawn:

@@ -1,12 +1,13 @@
 """Estimate parameters and initial values from data."""
 
 import math
+import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxepi.cli.arguments import add_model_arguments, name_range, whole_number
+from jaxepi.cli.arguments import add_model_arguments, name_range, positive_number, whole_number
 from jaxepi.cli.console import Console
 from jaxepi.cli.data_file import add_data_arguments, read_observed, reader_options
 from jaxepi.cli.folder import digest
@@ -15,8 +16,10 @@ from jaxepi.cli.outcome import Outcome
 from jaxepi.errors import ModelError
 from jaxepi.fitting.observe_text import parse_observation
 from jaxepi.limits import MAX_DRAWS, MAX_STARTS
+from jaxepi.model.overview import day_zero_of
 from jaxepi.model.spec import Spec
 from jaxepi.modelfile.reader import read_spec
+from jaxepi.strata import INDEX, find_element
 from jaxepi.studies.file_names import FIT_FILES
 from jaxepi.text.spelling import normalize
 from jaxepi.text.suggest import excerpt, suggest
@@ -65,6 +68,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     starts, draws = whole_number(1, MAX_STARTS), whole_number(10, MAX_DRAWS)
     add("--starts", type=starts, metavar="N", help=f"searches to run (default: {_STARTS})")
     add("--seed", type=whole_number(0, 2**32 - 1), default=0, metavar="K", help="(default: 0)")
+    span: dict[str, Any] = {"type": positive_number, "default": None, "metavar": "T"}
+    add("--forecast", help="predict for this long past the data", **span)
+    add("--holdout", help="leave the last T of time out of the fit, and score on it", **span)
     add("--profile", action="store_true", help="take intervals from the profile likelihood")
     add("--bayes", action="store_true", help="sample the posterior, with [uncertainty] as priors")
     add("--draws", type=draws, default=1000, metavar="N", help="joint draws (default: %(default)s)")
@@ -79,7 +85,7 @@ def _observation(text: str) -> tuple[str, str]:
 
 
 def _names(text: str) -> list[str]:
-    names = [name.strip() for name in normalize(text).split(",")]
+    names = [name.strip() for name in re.findall(rf"((?:{INDEX}|[^,])*),", f"{normalize(text)},")]
     if not all(names):
         raise ArgumentTypeError(f"expected names, such as beta,gamma, not '{excerpt(text)}'")
     return names
@@ -96,12 +102,15 @@ def run(arguments: Namespace, console: Console) -> Outcome:
         "seed": arguments.seed,
         "draws": arguments.draws,
     }
+    options |= {
+        name: span for name in ("forecast", "holdout") if (span := getattr(arguments, name))
+    }
     if arguments.bayes:
         _check_bayes(job)
     else:
         options["bounds"] = _bounds(job)
         options |= {"starts": arguments.starts or _STARTS, "profile": arguments.profile}
-    data = read_observed(arguments, kinds, console)
+    data = read_observed(arguments, kinds, day_zero_of(job.spec.structure), console)
     _check_data(job, data, kinds)
     # The data count by their bytes, so that another path to the same file is the same input.
     source = {"sha256": digest(Path(arguments.data).read_bytes()), **reader_options(arguments)}
@@ -125,7 +134,7 @@ def _check_estimates(spec: Spec, names: list[str]) -> None:
     for name in names:
         if name in dict(spec.structure.derived_initial) | dict(spec.structure.definitions):
             raise ModelError(f"--estimate: {name} is an expression; estimate a parameter in it.")
-        if name not in known:
+        if find_element(name, dict(spec.structure.axes))[0] not in known:
             raise ModelError(
                 f"--estimate: '{excerpt(name)}' is not a parameter, compartment or control."
                 + suggest(name, known)
@@ -188,7 +197,8 @@ def _check_data(job: Job, data: "pd.DataFrame", kinds: dict[str, str]) -> None:
     steps = data.index.to_series().diff().fillna(data.index[0])
     usual = steps.iloc[1:].quantile(0.5, interpolation="lower")
     for column in (column for column in kinds if kinds[column] == "incidence"):
-        if len(long := steps[(steps > 1.5 * usual) & data[column].notna()]):
+        own = data[[name for name in data if column in (name, name.partition("[")[0])]]
+        if len(long := steps[(steps > 1.5 * usual) & own.notna().any(axis=1)]):
             end, step = long.index[0], long.iloc[0]
             job.console.warn(
                 f"'{excerpt(column)}' at t = {end:g} is taken to count all since t = "

@@ -1,0 +1,163 @@
+"""Finds the groups that are totals of other groups, by their values.
+
+An exact match counts by how unlikely it is to be chance: each sum of two or more parts gives as
+many bits as the total has. A name such as "all" only supports that, since totals go by any name.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.data.labels import names_total
+
+Group = tuple[str, ...]  # its label in each column
+
+_CONVINCING = 5.0  # bits, beyond those that choose among the sets that were tried
+_EXACT, _NEAR = 1e-6, 3e-3
+_CLOSE, _CLOSE_ABOVE = 0.02, 0.1  # a total may also count those of unknown age or place
+_MOST_COLUMNS, _MOST_SEARCHED, _MOST_NEAR, _MOST_SOLVED = 6, 14, 100, 1000
+
+
+class Totals(NamedTuple):
+    certain: list[int]
+    doubtful: list[int]  # they look like totals, but the values do not prove it
+
+
+class _Match(NamedTuple):
+    group: int
+    bits: float
+    exact: bool
+    close: bool
+    largest: bool  # no part is ever above it
+
+
+def find_totals(values: np.ndarray, groups: Sequence[Group]) -> Totals:
+    """`values` is by group, time and column; NaN where a group has no value."""
+    left, doubtful = _without_margins(values, groups, list(range(len(groups))))
+    exact, near = _subtotals(values[left].reshape(len(left), -1))
+    doubtful += [left[k] for k in near]
+    if exact:  # with those gone, a grand total may show
+        left, more = _without_margins(
+            values, groups, [g for k, g in enumerate(left) if k not in exact]
+        )
+        doubtful += more
+    certain = sorted(set(range(len(groups))) - set(left))
+    return Totals(certain, sorted(set(doubtful) & set(left)))
+
+
+def _without_margins(
+    values: np.ndarray, groups: Sequence[Group], left: list[int]
+) -> tuple[list[int], list[int]]:
+    """Of those `left`, the ones that are no sum of all that share some labels; and the doubtful."""
+    columns, doubtful = range(min(len(groups[0]), _MOST_COLUMNS)), list[int]()
+    sizes = np.nansum(np.abs(values), 1)
+    # Subtotals first: those within groups that share most of their labels.
+    for shared in (c for size in reversed(columns) for c in combinations(columns, size)):
+        sets = defaultdict(list)
+        for group in left:
+            sets[tuple(groups[group][k] for k in shared)].append(group)
+        for column in range(values.shape[2]):
+            certain, more = _by_label(values[..., column], sizes[:, column], groups, shared, sets)
+            left, doubtful = [g for g in left if g not in certain], doubtful + more
+            if certain:
+                break
+    return left, doubtful
+
+
+def _by_label(
+    values: np.ndarray,
+    sizes: np.ndarray,
+    groups: Sequence[Group],
+    shared: Sequence[int],
+    sets: dict,
+) -> tuple[set[int], list[int]]:
+    """A label is a total if it is the sum of the rest in every set that has it."""
+
+    def label(group: int) -> Group:
+        return tuple(x for k, x in enumerate(groups[group]) if k not in shared)
+
+    sets = {key: members for key, members in sets.items() if len(members) > 1}
+    candidates = {label(g) for members in sets.values() for g in _largest(members, sizes)}
+    matches = defaultdict(list)
+    for members in sets.values():
+        for group in (group for group in members if label(group) in candidates):
+            matches[label(group)].append(_match(values, group, members))
+    certain, doubtful = set[int](), []
+    for name, found in matches.items():
+        bits, named = sum(match.bits for match in found), any(map(names_total, name))
+        convincing = bits >= _CONVINCING + math.log2(len(candidates))
+        if all(match.close if named else match.exact for match in found) and (named or convincing):
+            certain |= {match.group for match in found}
+        elif all(match.largest if named else match.close for match in found) and (
+            named or bits >= 4 * _CONVINCING
+        ):
+            doubtful += [match.group for match in found]
+    return certain, doubtful
+
+
+def _largest(members: Sequence[int], sizes: np.ndarray) -> list[int]:
+    """Two, as a total is no larger than a part that is the only one with any cases."""
+    return sorted(members, key=lambda group: -sizes[group])[:2]
+
+
+def _match(values: np.ndarray, group: int, members: Sequence[int]) -> _Match:
+    total, parts = values[group], values[[member for member in members if member != group]]
+    complete = np.isfinite(total) & np.isfinite(parts).all(0)
+    used = complete if total[complete].any() else np.isfinite(total)
+    total, parts = total[used], np.nan_to_num(parts[:, used])
+    gap, size = total - parts.sum(0), np.abs(total).sum()
+    misfit = np.abs(gap).sum()
+    bits = np.log2(1 + np.abs(total))[(parts != 0).sum(0) > 1].sum()
+    close = misfit <= (_CLOSE_ABOVE if (gap >= 0).all() else _CLOSE) * size
+    largest = np.abs(parts).sum(1).max() <= size
+    return _Match(group, float(bits), bool(misfit <= _EXACT * size), bool(close), bool(largest))
+
+
+def _subtotals(values: np.ndarray) -> tuple[set[int], list[int]]:
+    """Groups that are the sum of some smaller ones, as continents of countries: exactly; nearly."""
+    complete = np.isfinite(values).all(0)
+    table = values[:, complete] if complete.sum() > len(values) else np.nan_to_num(values)
+    order = [int(g) for g in np.argsort(np.abs(table).sum(1), kind="stable") if table[g].any()]
+    parts, exact, near = list[int](), set[int](), list[int]()
+    span = np.zeros((0, table.shape[1]))  # orthonormal, of the parts so far
+    for group in order if len(order) <= _MOST_SOLVED else ():
+        total, smaller = table[group], table[parts]
+        rest = total - (span @ total) @ span
+        rest -= (span @ rest) @ span
+        distance = np.linalg.norm(rest) / np.linalg.norm(total)
+        if distance <= _EXACT:
+            if any(
+                _proves(smaller[c], total, len(parts), _EXACT)
+                for c in _subsets(smaller, total, len(span))
+            ):
+                exact.add(group)
+                continue
+        elif distance <= _NEAR and len(parts) <= _MOST_NEAR and len(total) > 3 * len(parts):
+            (chosen,) = _subsets(smaller, total, len(parts))
+            if _proves(smaller[chosen], total, len(parts), _NEAR):
+                near.append(group)
+                continue
+        parts.append(group)
+        span = np.vstack([span, rest / np.linalg.norm(rest)]) if distance > _EXACT else span
+    return exact, near
+
+
+def _subsets(parts: np.ndarray, total: np.ndarray, rank: int) -> Iterator[np.ndarray]:
+    """Those that may add up to the total."""
+    if rank == len(parts) or len(parts) > _MOST_SEARCHED:
+        yield np.linalg.lstsq(parts.T, total, rcond=None)[0] > 0.5
+        return
+    every = (np.arange(2 ** len(parts))[:, None] >> np.arange(len(parts)) & 1).astype(bool)
+    yield from every[np.isclose(every @ parts.sum(1), total.sum(), rtol=_EXACT, atol=0)]
+
+
+def _proves(parts: np.ndarray, total: np.ndarray, choices: int, tolerance: float) -> bool:
+    # Groups that are all multiples of one curve add up in many ways, which shows nothing.
+    informative = ((parts != 0).sum(0) > 1) & (len(parts) > 1 and np.linalg.matrix_rank(parts) > 1)
+    bits = np.log2(1 + np.abs(total))[informative].sum()
+    exact = np.abs(total - parts.sum(0)).sum() <= tolerance * np.abs(total).sum()
+    return bool(exact and bits >= _CONVINCING + choices)

@@ -1,0 +1,61 @@
+"""Chooses rows by the values in some of their columns."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from jaxepi.data.cells import UNDECODED, Cell, Row, clean, unknown_encoding
+from jaxepi.data.labels import text_of
+from jaxepi.data.numbers import same_value
+from jaxepi.errors import ModelError
+from jaxepi.text.suggest import excerpt, suggest
+
+Where = Mapping[str, object]
+
+
+def wanted_values(where: Where | None) -> dict[str, list[str]]:
+    """By column: a value, or a list of which any will do."""
+    if where is not None and not isinstance(where, Mapping):
+        raise ModelError('`where` is a dictionary, such as {"state": "Ohio"}.')
+    return {name: listed(values) for name, values in (where or {}).items()}
+
+
+def listed(given: object) -> list[str]:
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    values = given if isinstance(given, Iterable) and several else [] if given is None else [given]
+    return [clean(str(value)) for value in values]
+
+
+class Filter:
+    """Call it with a row. It judges each distinct cell once, as a file may have a million rows."""
+
+    def __init__(self, columns: Mapping[int, tuple[str, Sequence[str]]]) -> None:
+        self._columns = [
+            (k, name, values, dict[Cell, bool]()) for k, (name, values) in columns.items()
+        ]
+
+    def __call__(self, row: Row) -> bool:
+        for index, _, values, seen in self._columns:
+            if (kept := seen.get(cell := row.at(index))) is None:
+                kept = seen[cell] = any(same_value(_cleaned(cell), value) for value in values)
+            if not kept:
+                return False
+        return True
+
+    def check(self, place: str) -> None:
+        """After the last row: every value that was asked for must have been there."""
+        for number, (_, name, values, seen) in enumerate(self._columns):
+            present = [_cleaned(cell) for cell in seen]
+            for value in values:
+                if any(same_value(cell, value) for cell in present):
+                    continue
+                texts = list(dict.fromkeys(map(text_of, present)))
+                if not value.isascii() and (garbled := [t for t in texts if UNDECODED in t]):
+                    raise unknown_encoding(place, garbled[0])
+                hint = suggest(value, texts[:5000]) or f" It has {excerpt(', '.join(texts), 300)}."
+                among = " among those chosen" * bool(number)
+                raise ModelError(
+                    f"{place}: no row{among} has {excerpt(name)}={excerpt(value)}.{hint}"
+                )
+
+
+def _cleaned(cell: Cell) -> Cell:
+    return clean(cell) if isinstance(cell, str) else cell

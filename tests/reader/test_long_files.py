@@ -1,0 +1,247 @@
+"""Files with several series, running totals, seasons and other shapes that agencies publish."""
+
+import bz2
+import gzip
+import io
+import itertools
+import lzma
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxepi import ModelError, read_data
+
+TABLES = Path(__file__).parents[1] / "data/tables"
+NAN = np.nan
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(content, columns=("cases",), **options):
+        if isinstance(content, pd.DataFrame):
+            content = content.to_csv(index=False)
+        if isinstance(content, str) and content.endswith(".csv"):
+            return read_data(TABLES / content, columns, **options)
+        path = tmp_path / "data.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_data(path, columns, **options)
+
+    return run
+
+
+def same(data, expected):
+    np.testing.assert_array_equal(data.to_numpy().squeeze(), expected)
+
+
+def notes(data):
+    return " ".join(data.attrs["notes"])
+
+
+@pytest.mark.parametrize("newest_first", [False, True])
+@pytest.mark.parametrize(
+    ("name", "step"), [("week_wrap", 1), ("season_week", 7), ("season_year", 7), ("month_wrap", 1)]
+)
+def test_a_winter_runs_on_over_new_year(read, name, step, newest_first):
+    header, *lines = (TABLES / f"{name}.csv").read_text().splitlines()
+    data = read("\n".join([header, *lines[:: -1 if newest_first else 1]]))
+    same(data, [3, 9, 20, 8] if name == "month_wrap" else [4, 9, 21, 40, 33, 15])
+    assert set(np.diff(data.index)) == {step}
+
+
+def test_each_group_and_each_season_passes_its_own_new_year(read):
+    weeks = [51, 52, 53, 1, 2]
+    rows = [(place, w, k + 10 * n) for n, place in enumerate("ab") for k, w in enumerate(weeks)]
+    table = pd.DataFrame(rows, columns=["place", "week", "cases"])
+    data = read(table, repeated="sum")
+    same(data, [10, 12, 14, 16, 18])
+    assert data.index.tolist() == [51, 52, 53, 54, 55]
+    same(
+        read("season,week,cases\n2018-19,1,3\n2018-19,52,2\n2019-20,1,5\n2019-20,52,4"),
+        [2, 3, 4, 5],
+    )
+    same(read("month,cases\nNov,1\nDec,2\nJan,3\n"), [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    "weeks", [[1, 2, 3, 50, 51, 52], [2, 50, 1, 52, 51], [*range(1, 53), *range(1, 53)]]
+)
+def test_weeks_in_no_clear_order_are_refused(read, weeks):
+    with pytest.raises(ModelError, match="calendar year"):
+        read(pd.DataFrame({"week": weeks, "cases": 1}), repeated="sum")
+
+
+def test_ordinary_weeks_stay_as_they_are(read):
+    for weeks in (range(1, 53), range(52, 0, -1), sorted(range(1, 53), key=str), range(1, 120)):
+        data = read(pd.DataFrame({"week": weeks, "cases": weeks}))
+        same(data, data.index)
+
+
+def test_mmwr_columns_are_mmwr_weeks(read):
+    assert read("mmwr.csv").attrs["day_zero"] == "2026-01-10"
+    assert read("mmwr.csv", weeks="iso").attrs["day_zero"] == "2026-01-04"
+
+
+def test_repeats_are_named_before_any_value_is_judged(read):
+    with pytest.raises(
+        ModelError, match=r"told apart by region \('North', 'South'\).*--where region=North"
+    ):
+        read("neg_first.csv")
+    same(read("neg_first.csv", where={"Region": "north"}), [3, 5])
+    with pytest.raises(ModelError, match=r"no row has region=Nort. Did you mean 'North'"):
+        read("neg_first.csv", where={"region": "Nort"})
+
+
+def test_a_sum_with_a_group_absent_is_missing(read):
+    same(read("absent_region.csv", ["total_cases"], repeated="sum"), [150, NAN, 190])
+    same(read("absent_region.csv", None, repeated="sum", absent="zero"), [150, 110, 190])
+
+
+@pytest.mark.parametrize("label", ["Total", "Ruritania", "00", "", "OWID_WRL"])
+def test_a_total_is_known_by_its_values(read, label):
+    data = read((TABLES / "total_rows.csv").read_text().replace("Total", label), repeated="sum")
+    same(data, [7, 11])
+    assert f"totals of other rows: '{label}'" in notes(data)
+
+
+def cube(seed, days=6):
+    """Counts by region, age and sex, of many sizes."""
+    rng = np.random.default_rng(seed)
+    sides = [range(days), [f"r{k}" for k in range(rng.integers(2, 6))], ["y", "m", "o"], ["f", "g"]]
+    table = pd.DataFrame(itertools.product(*sides), columns=["day", "region", "age", "sex"])
+    return table.assign(cases=rng.poisson(10 ** rng.uniform(-0.5, 3, len(table))))
+
+
+def margins(table, *columns):
+    kept = [name for name in table if name not in (*columns, "cases")]
+    return table.groupby(kept, as_index=False)["cases"].sum().assign(**dict.fromkeys(columns, "zz"))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_totals_in_any_columns_are_never_counted(read, seed):
+    table, rng = cube(seed), np.random.default_rng(seed)
+    every = [c for n in (1, 2, 3) for c in itertools.combinations(["region", "age", "sex"], n)]
+    chosen = [c for c in every if rng.random() < seed / 11]
+    whole = pd.concat([table, *(margins(table, *columns) for columns in chosen)])
+    same(
+        read(whole.sample(frac=1, random_state=seed), repeated="sum"),
+        table.groupby("day")["cases"].sum(),
+    )
+
+
+@pytest.mark.parametrize("days", [4, 40])
+def test_levels_within_one_column_are_never_counted(read, days):
+    counts = pd.DataFrame(np.random.default_rng(0).poisson(80, (days, 5)), columns=list("abcde"))
+    levels = counts.assign(east=counts.a + counts.b, west=counts.c + counts.d + counts.e)
+    table = levels.assign(earth=counts.sum(axis=1)).rename_axis("day").reset_index()
+    same(
+        read(table.melt("day", var_name="place", value_name="cases"), repeated="sum"),
+        counts.sum(axis=1),
+    )
+
+
+def test_a_total_that_is_not_quite_the_sum_is_refused(read):
+    counts = pd.DataFrame(np.random.default_rng(0).poisson(300, (8, 3)), columns=list("abc"))
+    table = counts.assign(land=counts.sum(axis=1) + 20).rename_axis("day").reset_index()
+    table = table.melt("day", var_name="place", value_name="cases")
+    with pytest.raises(ModelError, match="'land' in place looks like a total"):
+        read(table, repeated="sum")
+    same(read(table, repeated="sum", where={"place": list("abc")}), counts.sum(axis=1))
+    same(read(table.replace("land", "All"), repeated="sum"), counts.sum(axis=1))
+
+
+def test_groups_get_a_column_each(read):
+    table = cube(0)
+    data = read(pd.concat([table, margins(table, "sex")]), group=["age", "region"], repeated="sum")
+    expected = table.groupby(["age", "region", "day"])["cases"].sum()
+    same(data["cases[m,r1]"], expected["m", "r1"])
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "3/1/21,3/2/21,3/3/21",
+        "X3.1.21,X3.2.21,X3.3.21",
+        "2019,2020,2021",
+        "2021-W01,2021-W02,2021-W03",
+    ],
+)
+def test_wide_files(read, header):
+    text = (TABLES / "wide.csv").read_text().replace("3/1/21,3/2/21,3/3/21", header)
+    options = {"date_order": "mdy"}
+    same(read(f"Source,Ministry\n{text}", None, where={"Country": "Aland"}, **options), [1, 4, 9])
+    same(read(text, ["value"], where={"Province": ""}, difference="value", **options), [NAN, 3, 5])
+    same(read(text, None, repeated="sum", **options), [3, 7, 16])
+    with pytest.raises(ModelError, match="told apart by"):
+        read(text, None, **options)
+    with pytest.raises(ModelError, match="its numbers are called 'value'"):
+        read(text, **options)
+
+
+def test_line_lists(read):
+    same(read("line_list.csv", None, count="cases"), [1, 2])
+    text = "id,onset,report,sex\n1,2021-03-04,2021-03-09,f\n2,,,f\n3,2021-03-01,2021-03-02,m\n"
+    data = read(text, count="cases", time="onset")
+    same(data, [1, 0, 0, 1])
+    assert "left out: 1" in notes(data)
+    same(read(text, count="cases", time="onset", group="sex")["cases[m]"], [1, 0, 0, 0])
+    same(read("onset\n2021-W03\n2021-W01\n2021-W03\n", count="cases"), [1, 0, 2])
+
+
+TOTALS = "date,deaths\n" + "".join(
+    f"2021-03-0{k},{n}\n" for k, n in enumerate([10, 12, 11, 15, "", 20, 26], 1)
+)
+
+
+@pytest.mark.parametrize(("negative", "value"), [("zero", 0), ("missing", NAN), ("keep", -1)])
+def test_a_running_total_becomes_counts(read, negative, value):
+    with pytest.raises(ModelError, match=r"falls from 12 to 11 at 2021-03-03.*--negative"):
+        read(TOTALS, None, difference=["deaths"])
+    same(
+        read(TOTALS, None, difference=["deaths"], negative=negative),
+        [NAN, 2, value, 4, NAN, NAN, 6],
+    )
+
+
+def test_a_window_keeps_its_first_count_and_ignores_faults_outside(read):
+    text = TOTALS.replace(",10", ",oops")
+    data = read(text, None, difference="deaths", since="2021-03-04", until="2021-03-05")
+    same(data, [4, NAN])
+    assert (data.attrs["day_zero"], data.index.tolist()) == ("2021-03-04", [0, 1])
+    with pytest.raises(ModelError, match="run from 2021-03-01 to 2021-03-07"):
+        read(text, None, since="2022-01-01")
+
+
+def test_numeric_times_can_be_shifted_and_cut(read):
+    data = read("years.csv", day_zero=2000, since=2002, until="2004")
+    assert data.to_dict() == {"cases": {2: 20, 3: 35, 4: 41}}
+
+
+def test_more_markers_of_a_missing_value(read):
+    with pytest.raises(ModelError, match="--missing X"):
+        read("x_missing.csv")
+    same(read("x_missing.csv", missing=["X"]), [5, NAN, 9])
+    same(read("day,cases\n1,-999.0\n2,4\n", missing=[-999]), [NAN, 4])
+
+
+def zipped(data):
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name in ("README.txt", "__MACOSX/._a.csv", "data/a.csv"):
+            archive.writestr(name, data if name == "data/a.csv" else b"about")
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, zipped])
+def test_compressed_files(read, pack):
+    packed = pack(b"day,cases\n1,3\n2,4\n")
+    same(read(packed), [3, 4])
+    with pytest.raises(ModelError, match="damaged"):
+        read(packed[:-12])
+
+
+def test_notes_are_summarised(read):
+    data = read("day,cases\n1,3\n2,4\n" + "see the footnote,\n" * 500)
+    assert len(data.attrs["notes"]) == 2 and "left out: 500" in notes(data)
