@@ -19,6 +19,7 @@ from jaxepi.data.numbers import (
     whole_number,
 )
 from jaxepi.data.options import check_choices
+from jaxepi.data.table import gives_units
 from jaxepi.data.where import Filter
 from jaxepi.errors import ModelError
 from jaxepi.strata import Axes, Axis, Value, position, shape_of
@@ -168,8 +169,10 @@ class _Grid:
             if place not in found:
                 lacking = ", ".join(axis.labels[k] for axis, k in zip(axes, place, strict=True))
                 raise ModelError(f"{self.label} has no row for {lacking}.")
-        first = self.rows.index(next(iter(found.values())))
-        return found, self.rows[first - 1] if first else None
+        return found, self._above(self.rows.index(next(iter(found.values()))))
+
+    def _above(self, index: int) -> Row | None:
+        return next((row for row in self.rows[:index][::-1] if not gives_units(row)), None)
 
     def _check_spare(
         self, axes: Axes, columns: Sequence[int], found: dict[tuple, Row], values: Sequence[int]
@@ -256,7 +259,7 @@ class _Grid:
             start += 1
         if end - start < size <= len(self.rows) - start:
             end = start + size  # so that a row with no number in it is named
-        return self.rows[start - 1] if start else None, self.rows[start:end]
+        return self._above(start), self.rows[start:end]
 
     def _check_height(self, rows: Sequence[Row], axis: Axis) -> None:
         if len(rows) != len(axis.labels):

@@ -6,6 +6,7 @@ from pathlib import Path
 from jaxepi.data.cells import Row, is_comment, read_sheets
 from jaxepi.data.labels import matching, names_total, text_of
 from jaxepi.data.numbers import complete_numbers, looks_like_number, whole_number
+from jaxepi.data.table import gives_units
 from jaxepi.errors import ModelError
 from jaxepi.text.suggest import excerpt, suggest
 
@@ -23,6 +24,11 @@ def read_draws(path: str, known: Sequence[str]) -> tuple[dict[str, list[float]],
         raise _no_names(label, [row for sheet in sheets for row in sheet.head], known)
     ((sheet, header),) = found
     rows = [r for r in sheet.rows(header.number) if not is_comment(r) and r.cells != header.cells]
+    rows = (
+        rows[1:]
+        if rows and gives_units(rows[0]) and "NA" not in rows[0].cells and len(header.cells) > 1
+        else rows
+    )
     names = list(map(text_of, header.cells))
     # R's write.table has no name over its row numbers.
     numbered = all(
@@ -82,7 +88,9 @@ def _columns(names: Sequence[str], known: Sequence[str], place: str) -> dict[int
 
 def _is_footer(row: Row, columns: Sequence[int]) -> bool:
     first = text_of(next(cell for cell in row.cells if cell != ""))
-    remark = " " in first and not any(looks_like_number(row.at(k)) for k in columns)
+    remark = (" " in first or first == "```") and not any(
+        looks_like_number(row.at(k)) for k in columns
+    )
     return remark or names_total(first) or first.casefold() in _SUMMARIES
 
 

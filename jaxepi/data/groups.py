@@ -133,6 +133,13 @@ def summed(
     frame: pd.DataFrame, grouping: Grouping, absent: str, chosen: bool, notes: list[str]
 ) -> pd.DataFrame:
     """Over the groups, without those that are totals of others, unless each was `chosen`."""
+    crowds = frame.groupby(level=0).size()
+    if not grouping.keys and crowds.nunique() == 1:  # a total may then be known by its place
+        places = (frame.groupby(level=0).cumcount() + 1).map("row {} of each time".format)
+        grouping, chosen = (
+            Grouping(pd.DataFrame({"order": places.to_numpy()}), ["order"], []),
+            False,
+        )
     group, (time, t) = grouping.groups, pd.factorize(frame.index, sort=True)
     shape = (group.max() + 1, len(t), len(frame.columns))
     if np.prod(shape) > _MOST_CELLS:

@@ -104,7 +104,7 @@ def _header(rows: list[Row], wanted: Sequence[str]) -> tuple[Row, list[int]] | N
     headers = [i for i, row in enumerate(rows[:-1]) if _may_be_header(row)]
     if not headers and all(len(row.cells) == 1 for row in rows):  # a line list of dates alone
         headers = [i for i, row in enumerate(rows[:-1]) if not _is_value(row.at(0))]
-    units = {i + 1 for i in headers if _gives_units(rows[i + 1])}
+    units = {i + 1 for i in headers if gives_units(rows[i + 1])}
     headers = [i for i in headers if i not in units]
     if not headers or not any(merit(best := max(headers, key=merit))[:2]):
         return None
@@ -125,7 +125,7 @@ def _may_be_header(row: Row) -> bool:
     return len(filled) > 1 and not _is_value(filled[0]) and not any(map(looks_like_date, filled))
 
 
-def _gives_units(row: Row) -> bool:
+def gives_units(row: Row) -> bool:
     return all(
         is_missing(cell) or (_UNIT.fullmatch(str(cell)) and not _is_value(cell))
         for cell in row.cells

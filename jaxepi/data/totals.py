@@ -39,14 +39,13 @@ def find_totals(values: np.ndarray, groups: Sequence[Group]) -> Totals:
     """`values` is by group, time and column; NaN where a group has no value."""
     left, doubtful = _without_margins(values, groups, list(range(len(groups))))
     exact, near = _subtotals(values[left].reshape(len(left), -1))
-    doubtful += [left[k] for k in near]
+    near = [left[k] for k in near]
     if exact:  # with those gone, a grand total may show
-        left, more = _without_margins(
+        left, doubtful = _without_margins(
             values, groups, [g for k, g in enumerate(left) if k not in exact]
         )
-        doubtful += more
     certain = sorted(set(range(len(groups))) - set(left))
-    return Totals(certain, sorted(set(doubtful) & set(left)))
+    return Totals(certain, sorted({*doubtful, *near} & set(left)))
 
 
 def _without_margins(
@@ -57,14 +56,16 @@ def _without_margins(
     sizes = np.nansum(np.abs(values), 1)
     # Subtotals first: those within groups that share most of their labels.
     for shared in (c for size in reversed(columns) for c in combinations(columns, size)):
-        sets = defaultdict(list)
-        for group in left:
-            sets[tuple(groups[group][k] for k in shared)].append(group)
-        for column in range(values.shape[2]):
+        column = 0
+        while column < values.shape[2]:
+            sets = defaultdict(list)
+            for group in left:
+                sets[tuple(groups[group][k] for k in shared)].append(group)
             certain, more = _by_label(values[..., column], sizes[:, column], groups, shared, sets)
-            left, doubtful = [g for g in left if g not in certain], doubtful + more
-            if certain:
-                break
+            if certain:  # the rest are judged again without them
+                left = [group for group in left if group not in certain]
+            else:
+                doubtful, column = doubtful + more, column + 1
     return left, doubtful
 
 

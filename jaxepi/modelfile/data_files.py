@@ -40,11 +40,11 @@ def array_from_file(entry: Entry, axes: Axes, record: dict[str, str]) -> Value:
         label = excerpt(str(path), 300)
         sheets = read_sheets(path, label, given.get("encoding"), one_column=len(axes) == 1)
         filled = [s for s in choose_sheets(sheets, given.get("sheet"), label).values() if s.head]
-        if len(filled) != 1:
-            choice = f': choose among {excerpt(", ".join(sheets))} with sheet = "NAME"' * bool(
-                filled
-            )
-            raise ModelError(f"{label} has {len(filled)} sheets with cells{choice}.")
+        if not filled:
+            raise ModelError(f"{label} is empty.")
+        if len(filled) > 1:
+            listing = excerpt(", ".join(sheets))
+            raise ModelError(f'{label} has the sheets {listing}. Choose one with sheet = "NAME".')
         value = read_array(
             filled[0], label, axes, entry.key, given.get("column"), where, given.get("decimal")
         )

@@ -5,6 +5,7 @@ import gzip
 import io
 import itertools
 import lzma
+import re
 import zipfile
 from pathlib import Path
 
@@ -104,6 +105,12 @@ def test_a_total_is_known_by_its_values(read, label):
     data = read((TABLES / "total_rows.csv").read_text().replace("Total", label), repeated="sum")
     same(data, [7, 11])
     assert f"totals of other rows: '{label}'" in notes(data)
+
+
+def test_one_part_may_be_nearly_all_of_the_total(read):
+    text = "day,place,cases\n1,a,1300\n1,b,4\n1,c,1304\n2,a,1500\n2,b,6\n2,c,1506\n"
+    same(read(text, repeated="sum"), [1304, 1506])
+    same(read(re.sub(",(place|[abc]),", ",", text), repeated="sum"), [1304, 1506])
 
 
 def cube(seed, days=6):
