@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from jaxepi.control.hamiltonian import control_update as control_update
     from jaxepi.control.hamiltonian import costate_equations as costate_equations
     from jaxepi.control.hamiltonian import hamiltonian as hamiltonian
-    from jaxepi.control.optimize import optimize as optimize
     from jaxepi.control.optimum import Optimum as Optimum
+    from jaxepi.control.prepare import optimize as optimize
     from jaxepi.control.textbook import TextbookSweep as TextbookSweep
     from jaxepi.data.read import read_data as read_data
     from jaxepi.decision.economics import compare_strategies as compare_strategies
@@ -54,6 +54,7 @@ if TYPE_CHECKING:
     from jaxepi.integrate.trajectory import Trajectory as Trajectory
     from jaxepi.model.base import Model as Model
     from jaxepi.model.constraint import Constraint as Constraint
+    from jaxepi.model.event import Event as Event
     from jaxepi.model.spec import Control as Control
     from jaxepi.model.spec import Strategy as Strategy
     from jaxepi.modelfile.load import load as load
@@ -97,6 +98,7 @@ _EXPORTS = {
     "symbolic.derivation": ["Derivation", "derive"],
     "symbolic.result": ["Audit"],
     "model.constraint": ["Constraint"],
+    "model.event": ["Event"],
     "data.read": ["read_data"],
     "decision.robust": ["RobustOptimum", "optimize_robust"],
     "decision.economics": ["compare_strategies"],

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jaxepi.compiling.snapshot import snapshot
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model, Scalar, evaluate_all
+from jaxepi.model.event import evaluate_events, events_of
+from jaxepi.model.goal import sense
 from jaxepi.tracing.program import closes_over_tracers, identify, trace
 
 _REMEMBERED = 64
@@ -26,7 +28,10 @@ def behaviour(model: Model) -> Hashable | None:
     if closes_over_tracers(program):
         return None
     described = model.infected, model.horizon, model.controls, model.strategies, model.axes
-    kinds = [(name, rule.kind) for name, rule in model.constraints.items()]
+    kinds: list = [(name, rule.kind, rule.equal) for name, rule in model.constraints.items()]
+    kinds.append(sense(model))
+    for name, event in events_of(model).items():
+        kinds.append((name, event.when is None, [move[:2] for move in event.move], [*event.set]))
     found = identify(program), repr(kinds), _exact(described)
     remember(model, found)
     return found
@@ -48,6 +53,7 @@ def _all_methods(model: Model, t: Scalar) -> Any:
     x, u = model.initial_state(), model.held
     flows = [(*map(_as_number, flow[:2]), flow[2]) for flow in model.flows(t, x, u)]
     found = [x, model.jumps(), flows, evaluate_all(model, t, x, u), model.terminal_cost(t, x)]
+    found += evaluate_events(model, t, x)
     with suppress(ModelError):  # only R0 needs these
         found.append(model.new_infections(t, x, u))
     return found

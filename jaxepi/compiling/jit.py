@@ -17,6 +17,7 @@ from jaxepi.compiling import location, store
 from jaxepi.compiling.behaviour import behaviour, remember
 from jaxepi.model.base import Model, Tree
 from jaxepi.model.file_model import FileModel
+from jaxepi.model.latched import Latched
 from jaxepi.tracing.flow import is_double, tracing
 
 Arguments = ParamSpec("Arguments")
@@ -164,7 +165,8 @@ def _flattened(tree: Any, whole_models: bool) -> tuple[list[Any], _Static, list[
 
 
 def _is_model(node: Any) -> bool:
-    return Model in type(node).__mro__  # several times as quick as isinstance of an abstract class
+    # Several times as quick as isinstance of an abstract class. A view is keyed by what it holds.
+    return Model in type(node).__mro__ and type(node) is not Latched
 
 
 @functools.cache

@@ -43,7 +43,7 @@ def adjoint(problem: Problem, mesh: Mesh, path: Path) -> Adjoint:
         def with_penalty(side: int, costate: Vector, slope: Input) -> tuple[Vector, Input]:
             if not problem.has_path_penalty:
                 return costate, slope
-            point = stepper.off_zero(get(steps.nodes, k + side)), u
+            point = stepper.off_zero(steps.at_side(problem, mesh, k, side)), u
             more = jax.grad(problem.path_penalty, (3, 4))(k, mesh.interval(k), side, *point)
             return costate + more[0], slope + more[1]
 
@@ -52,7 +52,8 @@ def adjoint(problem: Problem, mesh: Mesh, path: Path) -> Adjoint:
         costate, slope, error = lax.fori_loop(0, count, step_back, end)
         costate, slope = with_penalty(0, costate, slope)
         slope = jnp.where(problem.box.width > 0, slope, 0.0)
-        return costate, Adjoint(put(out.costates, k, costate), put(out.gradient, k, slope), error)
+        out = Adjoint(put(out.costates, k, costate), put(out.gradient, k, slope), error)
+        return problem.arriving(mesh.knots, k, get(steps.nodes, k), costate), out
 
     final = jax.grad(problem.merit)(stepper.off_zero(get(steps.nodes, mesh.used)))
     costates = jnp.tile(final, (mesh.capacity + 1, 1))

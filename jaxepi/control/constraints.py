@@ -8,11 +8,11 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxepi.integrate.steps import Time, Vector
-from jaxepi.model.base import Model
+from jaxepi.model.base import Model, state_layout
 from jaxepi.model.constraint import Constraint, Kind, Side, is_fixed
 from jaxepi.model.layout import Layout, Values
 from jaxepi.model.validate import value_of
-from jaxepi.tracing.flow import is_double
+from jaxepi.tracing.flow import is_double, xp
 
 
 def feasible() -> float:
@@ -30,7 +30,10 @@ def sides(model: Model, rule: Constraint, t: Time, x: Values, u: Values) -> tupl
 
 
 class Constraints(NamedTuple):
-    """The size that each constraint's excess is measured against, by kind and name."""
+    """The size that each constraint's excess is measured against, by kind and name.
+
+    An equality is two inequalities, along a first axis.
+    """
 
     path: Values
     total: Values
@@ -45,6 +48,7 @@ class Constraints(NamedTuple):
             limit = left * is_fixed(rule.left) + right * is_fixed(rule.right)
             size = jnp.maximum(left, right) * (horizon if rule.kind == "total" else 1.0)
             scale = jnp.where(limit > 0, limit, jnp.where(size > 0, size, 1.0))
+            scale = jnp.stack([scale, scale]) if rule.equal else scale
             scales[rule.kind][name] = lax.stop_gradient(scale)
         return cls(**scales)
 
@@ -68,8 +72,26 @@ class Constraints(NamedTuple):
                     (rule.left, rule.right), sides(model, rule, t, x, u), strict=True
                 )
             )
-            found[name] = (left - right) / scale
+            found[name] = (
+                jnp.stack([left - right, right - left]) if rule.equal else left - right
+            ) / scale
         return Layout.of(scales).flatten(found)
+
+    def at_end(self, model: Model, horizon: Time, z: Vector) -> Vector:
+        """The excess of totals, then of final constraints, from the final extended state."""
+        layout = state_layout(model)
+        final = self.excess("final", model, horizon, horizon, layout.unflatten(z), model.held)
+        return jnp.append(z[layout.size + 1 :][: self.size("total")], final)
+
+    def reported(self, model: Model, excess: Vector, prices: Vector) -> dict[str, Values]:
+        """The `slack` and `shadow_prices` of a result, in the constraints' own units."""
+        layout = Layout.of(self.scales())
+        sizes = layout.flatten(self.scales(), xp)
+        slack, price = (OrderedDict(layout.unflatten(x)) for x in (-excess * sizes, prices / sizes))
+        for name in self.final:
+            if model.constraints[name].equal:
+                slack[name], price[name] = slack[name].min(0), price[name][0] - price[name][1]
+        return {"slack": slack, "shadow_prices": price}
 
     def scales(self) -> Values:
         """All of them, in the order of a flat vector: path, total, final."""

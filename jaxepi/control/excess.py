@@ -81,7 +81,7 @@ def excess_of(problem: Problem, mesh: Mesh, path: Path) -> Excess:
 
     def interval(k: Index, out: tuple[Array, Array]) -> tuple[Array, Array]:
         (start, length), u = mesh.interval(k), get(path.controls, k)
-        ends = ((inside(start, length, s), get(steps.nodes, k + s)) for s in (0, 1))
+        ends = ((inside(start, length, s), steps.at_side(problem, mesh, k, s)) for s in (0, 1))
         sides = jnp.stack([problem.path_excess(t, z, u) for t, z in ends])
 
         def step(back: Index, bulge: Vector) -> Vector:

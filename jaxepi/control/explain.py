@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.box import Input, Inputs
-from jaxepi.control.constraints import feasible, sides
+from jaxepi.control.constraints import Constraints, feasible, sides
 from jaxepi.control.optimum import Optimum
 from jaxepi.control.problem import Problem
 from jaxepi.errors import ModelError, SolveError
@@ -17,6 +17,7 @@ from jaxepi.integrate.simulate import simulate
 from jaxepi.integrate.status import Code
 from jaxepi.model.base import Model, control_layout
 from jaxepi.model.constraint import Constraint
+from jaxepi.model.goal import decided
 from jaxepi.model.layout import Values
 
 
@@ -32,6 +33,8 @@ def _sides_at_start(model: Model, trials: Inputs) -> Values:
 
 def refuse_doomed_start(problem: Problem) -> None:
     """A path constraint that is broken at time zero, and that no control enters, cannot be met."""
+    if problem.has_events:  # one at time zero may mend it
+        return
     model, box = problem.model, problem.box
     shares = np.cos(np.arange(3)[:, None] + 2.4 * np.arange(len(box.lower))) ** 2
     at_start = _sides_at_start(model, box.lower + shares * box.width)
@@ -48,13 +51,15 @@ def refuse_doomed_start(problem: Problem) -> None:
             )
 
 
-def explain(problem: Problem, best: Optimum) -> str:
-    model, code = problem.model, int(best.status.code)
+def explain(model: Model, best: Optimum) -> str:
+    """The model has the strategy's settings."""
+    model, code = decided(model, best.decisions), int(best.status.code)
     message = f"The optimisation of {model.name} did not converge: {best.status.message}"
     if code == Code.INFEASIBLE:
+        scales = Constraints.of(model, best.t[-1], best.policy(0.0)).scales()
         broken = [
             f"'{name}' by {-np.min(best.slack[name]):.4g}"
-            for name, scale in problem.constraints.scales().items()
+            for name, scale in scales.items()
             if not np.all(best.slack[name] >= -feasible() * scale)
         ]
         return (

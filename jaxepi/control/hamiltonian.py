@@ -11,6 +11,7 @@ from jaxepi.control.minimise import one_at_a_time
 from jaxepi.control.unbounded import MOST_WIDENINGS, OpenSides
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model, Scalar, as_float, control_layout, rates
+from jaxepi.model.goal import sense
 from jaxepi.model.layout import Values
 
 Given = Mapping[str, ArrayLike]
@@ -44,14 +45,17 @@ def costate_equations(model: Model, t: Scalar, x: Given, u: Given, costates: Giv
 
 
 def control_update(model: Model, t: Scalar, x: Given, costates: Given) -> Values:
-    """The controls, within their bounds, that minimise the Hamiltonian; infinite if none do."""
+    """The controls, within their bounds, that minimise the Hamiltonian; infinite if none do.
+
+    If the model's objective is to be maximised, so is the Hamiltonian.
+    """
     if not model.controls:
         raise ModelError(f"{model.name} has no controls.")
     layout = control_layout(model)
     box, sides = Box(*map(as_float, Box.finite(model))), OpenSides.of(Box.declared(model))
 
     def value(u: Input) -> Array:
-        return jnp.asarray(hamiltonian(model, t, x, layout.unflatten(u), costates))
+        return sense(model) * jnp.asarray(hamiltonian(model, t, x, layout.unflatten(u), costates))
 
     def least(box: Box) -> Input:
         return one_at_a_time(value, box, box.at(0.5))[0]

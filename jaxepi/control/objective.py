@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol, Self
 
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from jaxepi.compiling.jit import compiled, pinned
@@ -90,7 +92,13 @@ class Cost:
 
 def extremal(problem: Problem, mesh: Mesh, path: Path, backward: Adjoint) -> Extremal:
     series = path.controls, path.steps.nodes, backward.costates
-    return Extremal(problem.lagrangian, problem.box, mesh, *series)
+
+    def across(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        return problem.entering(mesh.knots, *row[:2]), problem.arriving(mesh.knots, *row)
+
+    rows = jnp.arange(mesh.capacity + 1), *series[1:]
+    jumps = lax.map(across, rows) if problem.has_events else None
+    return Extremal(problem.lagrangian, problem.box, mesh, *series, jumps)
 
 
 @compiled

@@ -36,7 +36,7 @@ class Optimum(Summarised, eqx.Module):
         controls: every control, held ones too, as in `Policy`.
         interpolation: of the controls, as in `Policy`.
         states: by compartment, at the times `t`.
-        costates: likewise.
+        costates: likewise. There are none if only decisions are chosen.
         slack: by constraint, the least room left under it on the true trajectory.
         shadow_prices: by constraint, the cost saved for each unit by which it is relaxed.
         history: the optimiser's cost at each iteration; under `jit` or `vmap`, padded with NaN.
@@ -45,6 +45,7 @@ class Optimum(Summarised, eqx.Module):
         integration_error: the relative difference between `cost` and the optimiser's own.
         status: how the search ended.
         method: the optimiser's name.
+        decisions: the value chosen for each. `residual` covers them too.
     """
 
     cost: Float[Array, ""]
@@ -61,6 +62,7 @@ class Optimum(Summarised, eqx.Module):
     status: Status
     method: str = eqx.field(static=True)
     interpolation: Interpolation = eqx.field(static=True)
+    decisions: Values = eqx.field(default_factory=dict, kw_only=True)
     axes: NamedAxes = eqx.field(static=True, default=(), repr=False, kw_only=True)
     _stationarity: Stationarity | None = eqx.field(default=None, repr=False, kw_only=True)
 
@@ -149,6 +151,7 @@ class Optimum(Summarised, eqx.Module):
         controls = at_knots(self.controls, self.interpolation, np.ndim(self.t) - 1)
         axes = (*self.axes, *((f"costate({name})", over) for name, over in self.axes))
         about = {"cost": np.ravel(self.cost).squeeze()[()], "status": self.status.message}
+        about |= {f"decision({name})": float(value) for name, value in self.decisions.items()}
         about |= {"method": self.method, "interpolation": self.interpolation}
         return dataset(self.t, {**self.states, **controls, **costates}, axes, about)
 
@@ -169,6 +172,7 @@ class Optimum(Summarised, eqx.Module):
             "relative errors": ", ".join(
                 f"{k} {np.max(np.asarray(v)):.1e}" for k, v in errors.items()
             ),
+            "decisions": listed(self.decisions),
             "controls": ranges(self.controls),
             "slack": listed(self.slack),
             "shadow prices": listed(self.shadow_prices),

@@ -44,11 +44,15 @@ class Extremal(NamedTuple):
     controls: Inputs
     nodes: Array
     costates: Array
+    # With events: the state after those at each knot, and the costate before them.
+    across: tuple[Array, Array] | None = None
 
     def hamiltonian(self, k: Index, s: Array | float) -> Function:
         """At the fraction `s` of interval k, times the interval's length."""
         start, h = get(self.mesh.knots, k), get(self.mesh.knots, k + 1) - get(self.mesh.knots, k)
-        z, costate = ((1 - s) * get(a, k) + s * get(a, k + 1) for a in (self.nodes, self.costates))
+        entering, arriving = self.across or (self.nodes, self.costates)
+        ends = (entering, self.nodes), (self.costates, arriving)
+        z, costate = ((1 - s) * get(first, k) + s * get(last, k + 1) for first, last in ends)
         return lambda u: h * self.function(k, inside(start, h, s), z, u, costate)
 
 

@@ -2,22 +2,30 @@
 
 The extended state `z` is the compartments followed by the cost and the constrained totals so far.
 The whole cost is then a function of the final `z`, and the Hamiltonian is the costate times the
-rate of `z`.
+rate of `z`. An objective to be maximised counts as a negative cost.
+
+Events are dated, and fall on knots. A node is the state before them; a costate is after them.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxepi.control.box import Box, Input, SteepBounds
 from jaxepi.control.constraints import Constraints
 from jaxepi.control.multipliers import PATH_PENALTY, Multipliers, augmentation
+from jaxepi.integrate.effects import Effects
+from jaxepi.integrate.linear import get
 from jaxepi.integrate.schedule import Schedule
 from jaxepi.integrate.solve import augmented_field
 from jaxepi.integrate.stepper import Number, Stepper
 from jaxepi.integrate.steps import Field, Time, Vector, inside
 from jaxepi.model.base import Model, control_layout, rates, state_layout
+from jaxepi.model.event import events_of
+from jaxepi.model.goal import sense
 from jaxepi.model.layout import Values
 
 
@@ -56,6 +64,32 @@ class Problem(NamedTuple):
         x0 = state_layout(self.model).flatten(self.model.initial_state())
         return jnp.append(x0, jnp.zeros(1 + self.constraints.size("total")))
 
+    @property
+    def has_events(self) -> bool:
+        return bool(events_of(self.model))
+
+    def entering(self, knots: Vector, k: Array, z: Vector) -> Vector:
+        """The state with which interval k starts, from its node."""
+        if not self.has_events:
+            return z
+        effects, t = Effects(self.model, self.horizon), get(knots, k)
+        just_before = effects.calendar.just_before
+        since = jnp.where(k == 0, just_before(t), get(knots, jnp.maximum(k - 1, 0)))
+        return effects.between(jnp.where(t < just_before(self.horizon), since, t), t, z)
+
+    def arriving(self, knots: Vector, k: Array, z: Vector, costate: Vector) -> Vector:
+        """The costate before the events at knot k, from the one after."""
+        if not self.has_events:
+            return costate
+        return jax.vjp(functools.partial(self.entering, knots, k), z)[1](costate)[0]
+
+    def ending(self, z: Vector) -> Vector:
+        """After the events at the horizon itself."""
+        if not self.has_events:
+            return z
+        effects = Effects(self.model, self.horizon)
+        return effects.between(effects.calendar.just_before(self.horizon), self.horizon, z)
+
     def stepper(self, rtol: ArrayLike) -> Stepper:
         return Stepper.of(self.model, self.size, rtol, self.horizon, self.implicit)
 
@@ -81,18 +115,17 @@ class Problem(NamedTuple):
         return value + (density * self.path_excess(t, z, u)).sum()
 
     def cost(self, z: Vector) -> Number:
-        """The whole cost, from the final extended state."""
-        x = state_layout(self.model).unflatten(z)
-        return z[self.compartments] + self.model.terminal_cost(self.horizon, x)
+        """The whole cost, from the last node."""
+        x = state_layout(self.model).unflatten(self.ending(z))
+        total = z[self.compartments] + self.model.terminal_cost(self.horizon, x)
+        return total if sense(self.model) > 0 else -total
 
     def path_excess(self, t: Time, z: Vector, u: Input) -> Vector:
         x, controls = state_layout(self.model).unflatten(z), control_layout(self.model).unflatten(u)
         return self.constraints.excess("path", self.model, self.horizon, t, x, controls)
 
     def end_excess(self, z: Vector) -> Vector:
-        x, end = state_layout(self.model).unflatten(z), self.horizon
-        final = self.constraints.excess("final", self.model, end, end, x, self.model.held)
-        return jnp.append(z[self.compartments + 1 :], final)
+        return self.constraints.at_end(self.model, self.horizon, self.ending(z))
 
     def merit(self, z: Vector) -> Number:
         """The cost, augmented for the constraints that fall due at the end."""

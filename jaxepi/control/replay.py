@@ -17,6 +17,8 @@ from jaxepi.integrate.status import Code, nan_unless
 from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Time, Vector
 from jaxepi.model.base import Model, names_infections, state_layout
+from jaxepi.model.goal import sense
+from jaxepi.model.latched import latched
 from jaxepi.model.layout import Values
 
 
@@ -39,7 +41,8 @@ class Accounts(NamedTuple):
 
 def effort(model: Model, t: Time, x: Values, u: Values, off: Values) -> Number:
     """The part of the running cost that is due to the controls not being off."""
-    return jnp.subtract(model.running_cost(t, x, u), model.running_cost(t, x, off)).astype(float)
+    added = jnp.subtract(model.running_cost(t, x, u), model.running_cost(t, x, off))
+    return sense(model) * added.astype(float)
 
 
 class Replay(NamedTuple):
@@ -61,6 +64,7 @@ def replay(
     rtol: Number,
     implicit: bool,
 ) -> Replay:
+    model = latched(model)
     steps, layout = MAX_STEPS + 4 * len(policy.t), state_layout(model)
     job = Integration(model, policy, accounts, times, rtol, steps, implicit=implicit)
     run = integrate(job._replace(knots_follow_jumps=True))

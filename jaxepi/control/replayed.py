@@ -9,6 +9,7 @@ from jaxepi.control.problem import Problem, Totals
 from jaxepi.control.replay import Accounts, Replay, replay
 from jaxepi.control.request import Request
 from jaxepi.control.sizing import first_capacity
+from jaxepi.control.stops import room_for
 from jaxepi.integrate.policy import Policy, padded, unchecked_policy
 from jaxepi.model.base import Model
 from jaxepi.model.layout import Values
@@ -33,7 +34,10 @@ def replayed(model: Model, policy: Policy, times: Any, off: Values | None = None
         return runs[0]._replace(saved=saved), runs[0].too_stiff
 
     free: Any = dict.fromkeys(model.held, np.asarray(True))
-    return Request(model, Box.finite(model), free, end, rtol, None, None).attempted(attempt)
+    room = room_for(model, end)
+    return Request(model, Box.finite(model), free, end, rtol, None, None, None, room).attempted(
+        attempt
+    )
 
 
 def completed(model: Model, policy: Policy) -> Policy:

@@ -13,13 +13,15 @@ from jaxepi.compiling.jit import compiled
 from jaxepi.control.box import Box, SteepBounds
 from jaxepi.control.constraints import Constraints
 from jaxepi.control.problem import Problem
+from jaxepi.control.stops import USUAL_ROOM, all_jumps
 from jaxepi.control.unbounded import OpenSides
 from jaxepi.integrate.policy import Policy
-from jaxepi.integrate.schedule import declared_jumps, dissect, schedule
+from jaxepi.integrate.schedule import dissect, schedule
 from jaxepi.integrate.solve import Result, explicit_first
 from jaxepi.integrate.stepper import LARGEST_DENSE, Flag, Number
 from jaxepi.integrate.steps import Vector, fastest_rate, first_probe
 from jaxepi.model.base import Model, control_layout
+from jaxepi.model.latched import latched
 from jaxepi.tracing.flow import fetch, is_double
 
 # The fastest rate times the horizon, beyond which explicit steps are not worth a try.
@@ -37,6 +39,7 @@ class Request(NamedTuple):
     guess: Policy | None
     hold: Number | None
     open_sides: OpenSides | None = None
+    room: int = USUAL_ROOM  # for the times of events and repeating switches
 
     def box(self) -> Box:
         return self.bounds.holding(self.model, self.free)
@@ -57,14 +60,14 @@ class Request(NamedTuple):
 
     def _surveyed(self) -> tuple[Problem, Flag]:
         *parts, stiff = fetch(_survey(self._replace(guess=None, hold=None)))
-        return Problem(self.model, self.horizon, *parts), stiff
+        return Problem(latched(self.model), self.horizon, *parts), stiff
 
 
 @compiled
 def _survey(request: Request) -> tuple:
-    model, horizon, box = request.model, request.horizon, request.box()
+    model, horizon, box = latched(request.model), request.horizon, request.box()
     code, constraints = dissect(model), request.constraints()
-    times = schedule(code, [*declared_jumps(model), code.switching_times()], horizon, horizon)
+    times = schedule(code, all_jumps(model, code, horizon, request.room), horizon, horizon)
     smooth = SteepBounds(*jnp.zeros((2, len(box.lower)), bool))
     problem = Problem(model, horizon, box, constraints, smooth, times)
     z0 = problem.start()

@@ -79,6 +79,19 @@ def _relaxed(field: Field, t: Time, h: Time, z: Vector, after: Vector) -> Vector
     return matmul(after[None], eliminate(jnp.eye(len(z)) - h / 2 * slopes)[0])[0]
 
 
+def _before_events(
+    problem: Problem, mesh: Mesh, k: Index, node: Vector, slopes: Matrix, curvature: Matrix
+) -> tuple[Matrix, Matrix]:
+    """The quadratic model, carried back through the events at knot k."""
+
+    def jump(w: Vector) -> Vector:
+        return jnp.append(problem.entering(mesh.knots, k, w[: problem.size]), w[problem.size :])
+
+    flow = jax.jacfwd(jump)(node)
+    bend = finite(jax.hessian(lambda w: (slopes[0] * jump(w)).sum())(node))
+    return matmul(slopes, flow), matmul(flow.T, matmul(curvature, flow)) + bend
+
+
 def plan(
     problem: Problem,
     mesh: Mesh,
@@ -139,7 +152,9 @@ def plan(
             def penalty(w: Vector) -> Number:
                 return problem.path_penalty(k, (start, length), side, w[:d], w[d:])
 
-            point = jnp.concatenate([stepper.off_zero(get(steps.nodes, k + side)), smooth_u])
+            point = jnp.concatenate(
+                [stepper.off_zero(steps.at_side(problem, mesh, k, side)), smooth_u]
+            )
             return slopes + jax.grad(penalty)(point), curvature + jax.hessian(penalty)(point)
 
         start, length = mesh.interval(k)
@@ -147,7 +162,12 @@ def plan(
         count = eqxi.unvmap_max(steps.count_in(k))
         end = *with_penalty(1, slopes, curvature), last, out.adjoint.error
         slopes, curvature, _, error = lax.fori_loop(0, count, step_back, end)
-        (slope, costate), curvature = with_penalty(0, slopes, curvature)
+        slopes, curvature = with_penalty(0, slopes, curvature)
+        after_events = slopes[1, :d]
+        if problem.has_events:
+            node = jnp.concatenate([stepper.off_zero(get(steps.nodes, k)), smooth_u])
+            slopes, curvature = _before_events(problem, mesh, k, node, slopes, curvature)
+        slope, costate = slopes
         damped = jnp.pad(damping * length / problem.horizon / box.unit**2, (d, 0))
         curvature += jnp.diag(damped)
         undecided = slope, curvature, out.reduction
@@ -172,7 +192,7 @@ def plan(
             decided = choose(mesh.decides(k), decided, undecided)
         slope, curvature, reduction = decided
         costates, gradient, _ = out.adjoint
-        backward = Adjoint(put(costates, k, costate[:d]), put(gradient, k, costate[d:]), error)
+        backward = Adjoint(put(costates, k, after_events), put(gradient, k, costate[d:]), error)
         shift, gain = choose(wanted, (shift, gain), (get(out.shift, k), get(out.gain, k)))
         found = Plan(put(out.shift, k, shift), put(out.gain, k, gain), reduction, backward)
         return jnp.stack([slope, jnp.pad(costate[:d], (0, m))]), curvature, found

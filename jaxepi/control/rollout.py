@@ -44,6 +44,11 @@ class Steps(NamedTuple):
     rows: Float[Array, "steps 3+d"]  # for each: time, length, whether stiff, extended state
     rtol: Number
 
+    def at_side(self, problem: Problem, mesh: Mesh, k: Index, side: int) -> Vector:
+        """The state at the start (side 0) or the end of interval k."""
+        node = get(self.nodes, k + side)
+        return node if side else problem.entering(mesh.knots, k, node)
+
     def count_in(self, k: Index) -> Index:
         return get(self.first, k + 1) - get(self.first, k)
 
@@ -133,6 +138,7 @@ def rollout(problem: Problem, mesh: Mesh, law: Law, rtol: Number, blank: Path) -
         u, end = law(k, before.z, last), get(mesh.knots, k + 1)
         if mesh.period is not None:
             u = jnp.where(mesh.decides(k), u, last)
+        before = before._replace(z=problem.entering(mesh.knots, k, before.z))
         at = lax.while_loop(
             lambda at: eqxi.unvmap_any((at.t < end) & (at.code == Code.OK)),
             lambda at: _attempt(problem, stepper, u, end, at),

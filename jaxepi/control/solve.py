@@ -31,7 +31,8 @@ from jaxepi.integrate.policy import Interpolation, Policy, unchecked_policy
 from jaxepi.integrate.status import Code, Status
 from jaxepi.integrate.stepper import Flag
 from jaxepi.model.base import assembled, control_layout, detached, state_layout
-from jaxepi.model.layout import Layout
+from jaxepi.model.goal import sense
+from jaxepi.model.latched import latched, unlatched
 from jaxepi.tracing.flow import fetch, first_of, tracing, xp
 
 _TOUCHING = 1e-4  # the relative slack below which a path constraint counts as binding
@@ -45,6 +46,13 @@ class Options(NamedTuple):
     max_iterations: int
     stamp: str = ""  # of the user's code within the method
 
+    @property
+    def kind(self) -> tuple[str, Interpolation]:
+        """The method's name, and the form of its controls."""
+        if isinstance(self.search, Search):
+            return self.search.method.name, "constant"
+        return self.search.name, "linear"
+
 
 def solve(request: Request, options: Options) -> Optimum:
     if tracing():
@@ -52,9 +60,7 @@ def solve(request: Request, options: Options) -> Optimum:
 
     def attempt(problem: Problem) -> tuple[Any, Flag]:
         found, too_stiff = _search(request, problem, options)
-        return (
-            (None, too_stiff) if too_stiff else _conclude(request, problem, found, options.search)
-        )
+        return (None, too_stiff) if too_stiff else conclude(request, problem, found, *options.kind)
 
     return request.attempted(attempt)
 
@@ -68,8 +74,10 @@ def _in_one_program(request: Request, options: Options) -> Optimum:
     # Members take very different paths, so on a CPU `vmap` takes them one after another.
     found = blockwise(search, detached(request), lanes=1, in_lockstep=is_small)
     request = first_derivative_only(request)
-    problem = detached(request).problem()._replace(model=request.model, horizon=request.horizon)
-    return without_derivative(_conclude(request, problem, found, options.search)[0])
+    problem = (
+        detached(request).problem()._replace(model=latched(request.model), horizon=request.horizon)
+    )
+    return without_derivative(conclude(request, problem, found, *options.kind)[0])
 
 
 def mesh_for(request: Request, problem: Problem, capacity: int) -> Mesh:
@@ -114,11 +122,9 @@ def _search_in_box(request: Request, options: Options, problem: Problem) -> tupl
     return search.run(Cost(problem), mesh, starts, request.tolerance, max_iterations)
 
 
-def _conclude(
-    request: Request, problem: Problem, found: Candidate, search: Search | TextbookSweep
+def conclude(
+    request: Request, problem: Problem, found: Candidate, method: str, interpolation: Interpolation
 ) -> tuple[Optimum, Flag]:
-    method = search.method if isinstance(search, Search) else search
-    interpolation: Interpolation = "constant" if isinstance(search, Search) else "linear"
     model, mesh = problem.model, found.mesh
     last = mesh.used - (interpolation == "constant")
     controls = found.controls[xp.minimum(xp.arange(len(found.controls)), last)]
@@ -130,7 +136,7 @@ def _conclude(
     verdict = verify(problem, policy, request.tolerance)
     parts = results(problem, found, policy, verdict, request.tolerance)
     about = {
-        "method": method.name,
+        "method": method,
         "interpolation": interpolation,
         "axes": tuple(model.axes.items()),
     }
@@ -151,7 +157,7 @@ def results(
 
     `leeway` is the multiple of what counts as feasible that the check of constraints allows.
     """
-    mesh, multipliers, scales = found.mesh, found.multipliers, problem.constraints.scales()
+    mesh, multipliers, model = found.mesh, found.multipliers, unlatched(problem.model)
     path, ends = shares(mesh) * multipliers.path, multipliers.ends
     paths = problem.constraints.size("path")
     adjoined = (ends * verdict.excess[paths:]).sum()
@@ -162,23 +168,26 @@ def results(
     faults: list[Any] = [(own != Code.OK, own) for own in (found.code, verdict.code)]
     faults += [(violated, Code.INFEASIBLE), (~(difference <= tolerance), Code.COST_MISMATCH)]
     code = first_of(faults, Code.OK)
-    states, layout = state_layout(problem.model), Layout.of(scales)
-    sizes = layout.flatten(scales, xp)
+    states = state_layout(model)
+
+    def signed(value: Any) -> Any:
+        return value if sense(model) > 0 else -value
+
     prices = xp.where(code == Code.INFEASIBLE, np.nan, xp.append(path.sum((0, 1)), ends))
     binding = xp.zeros(mesh.capacity, bool)
     if paths:
         close = (verdict.at_knots > -_TOUCHING) & (multipliers.path > 0).any((0, 1))
         binding = (close | (multipliers.path > 0)).any((1, 2))
     return {
-        "cost": cost if tracing() else verdict.cost,
+        "cost": signed(cost if tracing() else verdict.cost),
         "status": assembled(Status, {"code": code}),
         "t": mesh.knots,
         "controls": policy.values,
         "states": OrderedDict(states.unflatten(verdict.nodes)),
-        "costates": OrderedDict(states.unflatten(fetch(found.costates))),
-        "slack": OrderedDict(layout.unflatten(-verdict.excess * sizes)),
-        "shadow_prices": OrderedDict(layout.unflatten(prices / sizes)),
-        "history": found.history.costs,
+        "costates": OrderedDict(states.unflatten(signed(fetch(found.costates)))),
+        **problem.constraints.reported(model, verdict.excess, prices),
+        "decisions": OrderedDict(),
+        "history": signed(found.history.costs),
         "residual": found.residual,
         "mesh_error": found.mesh_error,
         "integration_error": difference,

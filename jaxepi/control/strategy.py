@@ -2,14 +2,15 @@
 
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model
+from jaxepi.model.goal import decisions_of
 from jaxepi.model.spec import Strategy
 from jaxepi.text.suggest import suggest
 
 
 def find_strategy(model: Model, strategy: str | Strategy | None) -> tuple[str, Strategy]:
     """A strategy and its name. `None` means every control."""
-    if not model.controls:
-        raise ModelError(f"{model.name} has no controls to optimise.")
+    if not (model.controls or decisions_of(model)):
+        raise ModelError(f"{model.name} has no controls to optimise, and no decisions.")
     name = "all" if strategy is None else strategy if isinstance(strategy, str) else "custom"
     if isinstance(strategy, str) and strategy not in model.strategies:
         raise ModelError(

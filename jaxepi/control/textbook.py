@@ -30,6 +30,7 @@ from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Time, Vector
 from jaxepi.limits import MAX_INTERVALS
 from jaxepi.model.base import Model, control_layout, state_layout
+from jaxepi.model.goal import sense
 from jaxepi.model.layout import Values
 from jaxepi.tracing.flow import precision
 from jaxepi.tracing.program import stamp
@@ -135,14 +136,14 @@ def textbook_sweep(
 
     def respond(t: Time, z: Vector, costate: Vector, u: Input) -> Input:
         if options.control_update is None:
-            weights = jnp.append(costate, 1.0)
+            weights = sense(model) * jnp.append(costate, 1.0)
             return one_at_a_time(lambda v: problem.hamiltonian(t, z, v, weights), box, u)[0]
         law = options.control_update(model, t, states_of.unflatten(z), states_of.unflatten(costate))
         return box.clip(controls_of.flatten({**model.held, **law}))
 
     def iterate(old: _State) -> _State:
         states = forward(old.controls)
-        final = jax.grad(problem.cost)(states[-1])[:n]
+        final = sense(model) * jax.grad(problem.cost)(states[-1])[:n]
         points = jnp.concatenate([states, old.controls], 1)
         costates = _runge_kutta(costate_slope, times[::-1], final, points[::-1])[::-1]
         response = lax.map(lambda at: respond(*at), (times, states, costates, old.controls))
@@ -183,7 +184,7 @@ def textbook_sweep(
         curvature=found.curvature[rows],
         mesh=mesh._replace(knots=times, used=jnp.asarray(options.steps, jnp.int32)),
         controls=last.controls,
-        costates=last.costates,
+        costates=sense(model) * last.costates,
         cost=cost,
         multipliers=Multipliers.zero(options.steps, 0, 0, 1.0),
         code=code.astype(jnp.int32),

@@ -16,7 +16,8 @@ from jaxepi.integrate.status import Code, nan_unless
 from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Vector, inside
 from jaxepi.model.base import control_layout
-from jaxepi.tracing.flow import fetch, xp
+from jaxepi.model.goal import sense
+from jaxepi.tracing.flow import fetch, precision, xp
 
 _SAMPLES = 8
 _FRACTIONS = np.linspace(0, 1, _SAMPLES + 1)
@@ -46,8 +47,21 @@ def verify(problem: Problem, policy: Policy, tolerance: Number) -> Verdict:
     at_knots, worst = xp.zeros((len(policy.t) - 1, 2, 0)), xp.zeros(0)
     if problem.constraints.any:
         at_knots, worst = fetch(_excess(problem._replace(multipliers=None), policy, run))
-    nodes = fetch(run.saved)[:: _SAMPLES if problem.constraints.path else 1]
-    return Verdict(run.cost, nodes, at_knots, worst, *fetch(run[-2:]))
+    nodes = fetch(run.saved)[:: _stride(problem)]
+    cost = run.cost if sense(problem.model) > 0 else -fetch(run.cost)
+    return Verdict(cost, nodes, at_knots, worst, *fetch(run[-2:]))
+
+
+def _stride(problem: Problem) -> int:
+    """The rows saved for each interval. With events its end differs from the start of the next."""
+    return _SAMPLES + problem.has_events if problem.constraints.path else 1
+
+
+def sample_times(knots: Vector, fractions: np.ndarray, horizon: Number) -> Vector:
+    """Within each interval, and then the horizon. An interval ends just before any event there."""
+    starts, ends = knots[:-1, None], knots[1:, None]
+    latest = xp.maximum(starts, ends - 3 * float(precision().eps) ** 0.75 * horizon)
+    return xp.append(xp.minimum(starts + (ends - starts) * fractions, latest), knots[-1])
 
 
 def compile_replay_ahead(problem: Problem, intervals: int) -> None:
@@ -66,8 +80,7 @@ def _knots(problem: Problem, policy: Policy) -> Float[Array, " knots"]:
 def _arguments(problem: Problem, policy: Policy, tolerance: Number) -> tuple[Any, ...]:
     model, constraints, times = problem.model, problem.constraints, _knots(problem, policy)
     if constraints.path:
-        starts, ends = times[:-1, None], times[1:, None]
-        times = xp.append(xp.minimum(starts + (ends - starts) * _FRACTIONS[:-1], ends), times[-1])
+        times = sample_times(times, _FRACTIONS[: _stride(problem)], problem.horizon)
     rtol = xp.minimum(0.01 * tolerance, 0.005 * feasible() if constraints.any else 5e-7)
     accounts = Accounts(Totals(constraints, problem.horizon), model.held, xp.asarray(False))
     return model, accounts, policy, times, rtol, problem.implicit
@@ -83,9 +96,9 @@ def _excess(problem: Problem, policy: Policy, run: Replay) -> tuple[Array, Vecto
         def excess(t: Array, z: Vector) -> Vector:
             return problem.path_excess(t, z, control_layout(problem.model).flatten(policy(t)))
 
-        rows = _SAMPLES * np.arange(len(starts))[:, None] + np.arange(_SAMPLES + 1)
+        rows = _stride(problem) * np.arange(len(starts))[:, None] + np.arange(_SAMPLES + 1)
         samples = jax.vmap(jax.vmap(excess))(inside(starts, lengths, _FRACTIONS), run.saved[rows])
         samples = jnp.where(lengths[..., None] > 0, samples, -1e9)
         at_knots, worst = samples[:, ::_SAMPLES], _highest(jax.lax.stop_gradient(samples))
-    ends = problem.end_excess(run.final[: problem.size])
+    ends = problem.constraints.at_end(problem.model, problem.horizon, run.final)
     return at_knots, nan_unless(run.code == Code.OK, jnp.append(worst, ends))

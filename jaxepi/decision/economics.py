@@ -13,6 +13,7 @@ from jaxepi.control.strategy import find_strategy
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.policy import Policy
 from jaxepi.model.base import Model, as_float, as_leaves
+from jaxepi.model.goal import decisions_of
 from jaxepi.model.layout import Values
 
 if TYPE_CHECKING:
@@ -72,6 +73,10 @@ def as_frame(comparison: Comparison) -> "pd.DataFrame":
 
 def comparison_of(model: Model, optima: Mapping[str, Optimum] | None) -> Comparison:
     check_infected(model)
+    if decisions_of(model):
+        raise ModelError(
+            f"Cost-effectiveness counts the cost of controls only, and {model.name} has decisions."
+        )
     optima = optima or {name: optimize(model, name) for name in model.strategies}
     horizons = {float(np.asarray(best.t)[-1]) for best in optima.values()}
     if len(horizons) != 1:

@@ -1,6 +1,6 @@
 """The policy of least risk, by the search that finds any other optimum."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,12 +9,13 @@ from jaxepi.control.descent import Polishing
 from jaxepi.control.evidence import Candidate
 from jaxepi.control.lagrangian import AugmentedLagrangian
 from jaxepi.control.mesh import Mesh
-from jaxepi.control.optimize import trim
 from jaxepi.control.optimum import Optimum
+from jaxepi.control.prepare import prepare_controls, trim
 from jaxepi.control.problem import Problem
 from jaxepi.control.quasi_newton import QuasiNewton
 from jaxepi.control.request import Request
 from jaxepi.control.search import Search
+from jaxepi.control.sizing import first_capacity
 from jaxepi.control.solve import guessed, mesh_for, results
 from jaxepi.control.unbounded import in_widening_box
 from jaxepi.decision.risk import tail_mean
@@ -22,10 +23,28 @@ from jaxepi.decision.sample_average import SampleAverage, by_member
 from jaxepi.ensemble.sampling import Draws
 from jaxepi.integrate.policy import Policy
 from jaxepi.integrate.stepper import Flag
-from jaxepi.model.base import as_float, as_leaves, control_layout
+from jaxepi.model.base import Model, as_float, as_leaves, control_layout
+from jaxepi.model.spec import Strategy
 
 _LEEWAY = 5.0  # times the excess that counts as feasible for one model
 _MEMORY, _ITERATIONS = 30, 20_000
+
+
+class Aim(NamedTuple):
+    level: float  # of the CVaR; zero gives the mean
+    tolerance: float
+    hold: float | None
+
+
+def robust_controls(
+    model: Model, strategy: Strategy, horizon: float | None, nominal: Policy, draws: Draws, aim: Aim
+) -> Optimum:
+    """For a model that is `under_strategy`."""
+    request, _ = prepare_controls(
+        model, strategy, "auto", horizon, aim.hold, nominal, aim.tolerance
+    )
+    capacity = first_capacity(model, False, float(request.horizon), aim.hold, None)
+    return least_risk(request, draws, aim.level, capacity)
 
 
 def least_risk(request: Request, draws: Draws, level: float, capacity: int) -> Optimum:
@@ -36,7 +55,8 @@ def least_risk(request: Request, draws: Draws, level: float, capacity: int) -> O
         return SampleAverage(problem, plain, as_leaves(draws), as_float(level))
 
     def descend(problem: Problem) -> tuple[Candidate, Flag]:
-        mesh, sample = mesh_for(request, problem, capacity), sample_of(problem)
+        sample = sample_of(problem)
+        mesh = mesh_for(request, sample.through_every_date(), capacity)
         nominal = mesh.leading(guessed(request, problem, mesh.middles))
         search, starts = _search_for(sample), np.stack(np.broadcast_arrays(nominal, *problem.box))
         start = _best_start(search, sample, mesh, starts)

@@ -13,8 +13,12 @@ Costs = Float[Array, " members"]
 
 def tail_mean(costs: Float[np.ndarray, " members"], level: float) -> float:
     """The mean of the dearest share 1 - level: the conditional value at risk."""
-    tail = (1 - level) * len(costs)
-    return float(np.clip(tail - np.arange(len(costs)), 0, 1) @ np.sort(costs)[::-1] / tail)
+    return float(tail_weights(costs, level) @ costs)
+
+
+def tail_weights(costs: Float[np.ndarray, " members"], level: float) -> np.ndarray:
+    tail, rank = (1 - level) * len(costs), np.argsort(np.argsort(-costs, kind="stable"))
+    return np.clip(tail - rank, 0, 1) / tail
 
 
 def smooth_tail_mean(costs: Costs, level: Number, width: Number) -> Number:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxepi.compiling.jit import compiled
@@ -81,6 +82,15 @@ class SampleAverage(NamedTuple):
     def verdicts(self, policy: Policy) -> Verdict:
         return fetch(_verdicts(self, policy))
 
+    def through_every_date(self) -> Problem:
+        """The nominal problem with the members' stops too, since events must fall on knots."""
+        schedule = self.problem.schedule
+        if not self.problem.has_events:
+            return self.problem
+        stops = np.unique(np.append(schedule.stops, np.asarray(_stops(self))))
+        stops = np.pad(stops, (0, 2 ** len(stops).bit_length() - len(stops)), "edge")
+        return self.problem._replace(schedule=schedule._replace(stops=stops))  # type: ignore[arg-type]
+
     def risk(self, costs: Costs) -> Number:
         spread = jnp.sqrt(costs.var() + (1e-3 * costs.mean()) ** 2 + precision().tiny ** 0.5)
         return smooth_tail_mean(costs, self.level, _SMOOTHING * spread)
@@ -127,6 +137,11 @@ def _side_by_side(values: Array) -> Array:
 
 
 @compiled
+def _stops(sample: SampleAverage) -> Array:
+    return sample.each(lambda problem: problem.schedule.stops)
+
+
+@compiled
 def _follow(sample: SampleAverage, mesh: Mesh, controls: Inputs, rtol: Number) -> Path:
     def member(problem: Problem) -> tuple[Array, ...]:
         path = follow(problem, mesh, problem.box.clip(controls), rtol)
@@ -161,9 +176,9 @@ def _optimality(sample: SampleAverage, mesh: Mesh, path: Path) -> Optimality:
 
         return sample.each(member, z, costates).sum()
 
-    nodes, found = sample.backward(mesh, path, lambda *a: (a[2].steps.nodes, a[3]))
-    series = path.controls, nodes.swapaxes(0, 1), found.costates.swapaxes(0, 1)
-    along = Extremal(lagrangian, sample.problem.box, mesh, *series)
+    series, found = sample.backward(mesh, path, lambda *a: (extremal(*a)[-3:], a[3]))
+    series = jax.tree.map(lambda x: x.swapaxes(0, 1), series)
+    along = Extremal(lagrangian, sample.problem.box, mesh, path.controls, *series)
     gap = gaps(along, found.gradient.sum(0), off_mesh=mesh.period is None)
     record: Any = path.steps
     sums = found.error.sum(), found.gradient.sum(0), found.costates.sum(0)

@@ -11,13 +11,14 @@ from jaxtyping import Array, ArrayLike
 
 from jaxepi.analysis.flat import flat_rates, flat_start, generic_state
 from jaxepi.compiling.jit import compiled
-from jaxepi.control.optimize import prepare, trim
+from jaxepi.control.prepare import prepare, trim
 from jaxepi.control.replay import effort
 from jaxepi.control.request import Request
 from jaxepi.control.solve import solve
 from jaxepi.decision.economics import totals
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model, control_layout, state_layout
+from jaxepi.model.goal import sense
 from jaxepi.model.layout import Values
 from jaxepi.model.spec import Strategy
 from jaxepi.model.validate import value_of
@@ -88,7 +89,7 @@ def trade_off(
         if not best.status:
             return np.nan, np.nan
         cost, _, spent = totals(request.model, trim(best, hold).policy, model.held)
-        return cost - spent, spent
+        return sense(model) * cost - spent, spent
 
     table = pd.DataFrame(map(point, scaled), pd.Index(scaled, name="factor"), ["burden", "effort"])
     table["converged"] = np.isfinite(table["burden"])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi.analysis.reproduction import value_and_code
-from jaxepi.control.optimize import prepare
+from jaxepi.control.prepare import prepare
 from jaxepi.control.solve import solve
 from jaxepi.errors import ModelError
 from jaxepi.integrate.simulate import run_simulation, running_cost

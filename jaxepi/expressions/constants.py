@@ -46,6 +46,8 @@ _OPERATIONS: dict[str, Callable[..., float]] = {
     "min": min,
     "max": max,
     "step": lambda x: float(x >= 0),
+    "floor": lambda x: float(math.floor(x)),
+    "mod": lambda a, b: a % b,
     "piecewise": _piecewise,
     "interpolate": _interpolate,
 }
@@ -64,7 +66,7 @@ def constant_value(expression: Expression, values: Mapping[str, float]) -> float
         return None
     function = expression.function
     arguments = [constant_value(argument, values) for argument in expression.arguments]
-    if function == "/" and arguments[1] == 0:
+    if function in ("/", "mod") and arguments[1] == 0:
         divisor = expression.arguments[1]
         cause = f" ('{divisor.name}' is 0)" if isinstance(divisor, Name) else ""
         raise ModelError(f"division by zero{cause}.")

@@ -62,6 +62,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": _folded(jnp.minimum),
     "max": _folded(jnp.maximum),
     "step": lambda x: jnp.where(x >= 0, 1.0, 0.0),
+    "floor": jnp.floor,
+    "mod": lambda a, b: a - b * jnp.floor(a / b),  # one switch, where `jnp.mod` has three
     "@": _matrix_product,
     "sum": lambda x, *places: jnp.sum(x, _whole(places)),
     "transpose": jnp.transpose,

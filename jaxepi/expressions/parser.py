@@ -13,8 +13,8 @@ from jaxepi.text.spelling import ambiguous_dot, normalize
 from jaxepi.text.suggest import excerpt, suggest
 
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
-_ONE_ARGUMENT = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "step")
-FUNCTIONS = (*_ONE_ARGUMENT, "min", "max", "piecewise", "interpolate")
+_ONE_ARGUMENT = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "step", "floor")
+FUNCTIONS = (*_ONE_ARGUMENT, "min", "max", "mod", "piecewise", "interpolate")
 ARRAY_FUNCTIONS = ("sum", "transpose", "previous")  # only in a model with strata
 
 _NUMBER = re.compile(r"([0-9]+(_[0-9]+)*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
@@ -24,7 +24,7 @@ _CHARACTER_HINTS = {
     **dict.fromkeys("[]{}", " Group with round brackets."),
     **dict.fromkeys("<>=", " For a switch in time use step(t - 30); on the state, tanh."),
     "@": " A matrix product needs a model with [strata].",
-    "%": " Write 5% as 0.05.",
+    "%": " Write 5% as 0.05, and a remainder as mod(t, 7).",
     "√": " Write sqrt(x).",
     "\\": " Write names plainly, without LaTeX.",
     ".": " An expression is arithmetic, not Python: write exp(x), not np.exp(x).",
@@ -275,6 +275,8 @@ def _check_argument_count(function: str, count: int) -> None:
         fits, usage = count == 1, "one argument"
     elif function == "sum":
         return
+    elif function == "mod":
+        fits, usage = count == 2, "two arguments, as in mod(t, 7)"
     elif function == "previous":
         fits, usage = count == 2, "an array and a stratum, as in previous(x, age)"
     elif function == "piecewise":

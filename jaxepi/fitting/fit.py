@@ -176,7 +176,7 @@ def fit(
             ]
         )
     agreeing = sum(other - value < 0.01 for _, other in tops)
-    notes += _warnings(objective, local, covariance, undetermined, spare)
+    notes = _warnings(objective, local, covariance, undetermined, spare) + notes
     notes += [*rough, *cautions.on_limits(objective, top, box, undetermined)]
     if agreeing == 1 < starts:
         notes.append(f"Only one of {starts} starts reached this fit, so a better one may exist.")

@@ -22,6 +22,7 @@ from jaxepi.integrate.solve import Integration, integrate
 from jaxepi.integrate.steps import Time
 from jaxepi.model.base import Model, as_float, state_layout, with_fields
 from jaxepi.model.file_model import FileModel
+from jaxepi.model.latched import as_of, latched
 from jaxepi.model.layout import Values
 from jaxepi.strata import Axes, shape_of
 from jaxepi.text.suggest import excerpt
@@ -64,7 +65,7 @@ class Observations(eqx.Module):
     def observed(
         self, model: Model, t: Time, x: Values, u: Values, kinds: Container[str] = KINDS
     ) -> Float[Array, " series"]:
-        values = []
+        values, (model, x) = [], as_of(model, x)
         for kind, function, places in self.sources:
             if kind in kinds:
                 entries = jnp.asarray(function(model, t, x, u), float).reshape(-1)
@@ -91,7 +92,7 @@ class Observations(eqx.Module):
         kinds = np.array(self.kinds)
         summed = np.flatnonzero(kinds != "prevalence")
         restarted = kinds[summed] == "incidence" if "incidence" in self.kinds else None
-        steps = _MAX_STEPS + len(self.times)
+        steps, model = _MAX_STEPS + len(self.times), latched(model)
         job = Integration(model, {}, self, self.times, _RTOL, steps)
         run = integrate(job._replace(restarted=restarted, implicit=implicit))
         layout = state_layout(model)

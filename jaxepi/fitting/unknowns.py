@@ -24,7 +24,7 @@ def _is_share(model: Model, name: str) -> bool:
     if not isinstance(model, FileModel):
         return False
     complement = Apply("+", (Number(1.0), Apply("neg", (Name(name),))))
-    trees = [*model.expressions(), *(tree for _, tree in model.structure.derived_initial)]
+    trees = [*model.structure.expressions, *(tree for _, tree in model.structure.derived_initial)]
     return any(node == complement for tree in trees for node in walk(tree))
 
 

@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxepi.integrate.course import Course, Record, Run, Watch
+from jaxepi.integrate.firing import NONE, Log, after_events
 from jaxepi.integrate.linear import get
-from jaxepi.integrate.schedule import Schedule
 from jaxepi.integrate.status import Code, nan_unless
 from jaxepi.integrate.steps import Step, Time, Vector, within_step
 
@@ -26,32 +26,41 @@ class _Quartic(diffrax.AbstractLocalInterpolation):
     t1: Time  # type: ignore[misc]
     y0: Vector
     step: Step
+    events: tuple[Vector, Time] | None  # the jump at its end, and the span of the run
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Vector:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
         span = self.t1 - self.t0
-        return within_step(self.y0, self.step, (t0 - self.t0) / jnp.where(span == 0, 1.0, span))
+        y = within_step(self.y0, self.step, (t0 - self.t0) / jnp.where(span == 0, 1.0, span))
+        return y if self.events is None else after_events(y, t0, self.t1, *self.events)
 
 
 class _Solver(diffrax.AbstractSolver):
-    """Its state is the number of the step, and the peaks so far."""
+    """Its state is the number of the step, the peaks so far, and the log of events."""
 
     course: Course
     record: Record
+    first: tuple[Watch, Log | None]
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., _Quartic]] = _Quartic
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Vector, args: Any) -> tuple[Array, Watch]:
-        return jnp.zeros((), jnp.int32), self.course.watch()._replace(memory=None)  # type: ignore[arg-type]
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Vector, args: Any) -> tuple:
+        return jnp.zeros((), jnp.int32), *self.first
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Vector, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        k, watch = solver_state
-        y0, step, watch = self.course.repeat(t0, t1 - t0, y0, watch, get(self.record, k) < 0)
-        return step.y, None, {"y0": y0, "step": step}, (k + 1, watch), diffrax.RESULTS.successful
+        (k, watch, log), course, record = solver_state, self.course, self.record
+        y0, step, watch = course.repeat(t0, t1 - t0, y0, watch, get(record.lengths, k) < 0)
+        y, events = step.y, None
+        if log is not None:
+            crossed = jnp.array(NONE) if record.crossed is None else get(record.crossed, k)
+            y, watch, log = course.fire(t0, t1, y, crossed, watch, log)
+            events = y - step.y, course.stepper.span
+        dense = {"y0": y0, "step": step, "events": events}
+        return y, None, dense, (k + 1, watch, log), diffrax.RESULTS.successful
 
     def func(self, terms: Any, t0: Any, y0: Vector, args: Any) -> Vector:
         return terms.vf(t0, y0, args)
@@ -60,15 +69,16 @@ class _Solver(diffrax.AbstractSolver):
 class _Controller(diffrax.AbstractStepSizeController):
     """Its state is the number of the step. One that ends on a jump moves with it."""
 
-    schedule: Schedule
+    course: Course
     record: Record
 
     def wrap(self, direction: Any) -> "_Controller":
         return self
 
     def _end(self, t: Time, k: Array) -> Time:
-        proposed = jnp.abs(get(self.record, k)).astype(float)
-        return self.schedule.fitted(t, proposed, self.schedule.next_stop(t))[1]
+        lengths, cuts, _ = self.record
+        proposed = jnp.abs(get(lengths, k)).astype(float)
+        return self.course.fitted(t, proposed, None if cuts is None else get(cuts, k))[1]
 
     def init(self, terms: Any, t0: Any, *_: Any) -> tuple[Time, Array]:  # type: ignore[override]
         first = jnp.zeros((), jnp.int32)
@@ -76,7 +86,8 @@ class _Controller(diffrax.AbstractStepSizeController):
 
     def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:  # type: ignore[override]
         k, results = rest[-1], diffrax.RESULTS
-        result = results.where(get(self.record, k) == 0, results.dt_min_reached, results.successful)
+        ended = get(self.record.lengths, k) == 0
+        result = results.where(ended, results.dt_min_reached, results.successful)
         return True, t1, self._end(t1, k + 1), False, k + 1, result
 
 
@@ -91,17 +102,18 @@ def by_diffrax(
     # diffrax raises on times out of order; the caller reports them in the status.
     times, end = course.times, course.times[-1]
     times = jnp.where((lax.stop_gradient(jnp.diff(times, prepend=0.0)) >= 0).all(), times, end)
+    y0, watch, log = course.start()
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: course.field_around(jnp.asarray(t))(jnp.asarray(t), y)),
-        _Solver(course, record),
+        _Solver(course, record, (watch._replace(memory=None), log)),  # type: ignore[arg-type]
         t0=0.0,
         t1=end,
         dt0=None,
-        y0=course.y0,
+        y0=y0,
         saveat=diffrax.SaveAt(
             subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)], solver_state=True
         ),
-        stepsize_controller=_Controller(course.schedule, record),
+        stepsize_controller=_Controller(course, record),
         adjoint=adjoint,
         max_steps=course.max_steps,
         throw=False,
@@ -109,6 +121,7 @@ def by_diffrax(
     assert solution.ts is not None and solution.ys is not None
     finished = solution.result == diffrax.RESULTS.successful
     code = jnp.where(finished, Code.OK, Code.NOT_FINITE).astype(jnp.int32)
-    _, *peaks = cast(Any, solution.solver_state)[1]
+    _, (_, *peaks), log = cast(Any, solution.solver_state)
     final, peak, peak_time = (nan_unless(finished, x) for x in (solution.ys[1][0], *peaks))
-    return Run(solution.ys[0], solution.ts[1][0], final, peak, peak_time, code, jnp.array(False))
+    ends = solution.ts[1][0], final, peak, peak_time
+    return Run(solution.ys[0], *ends, code, jnp.array(False), log)

@@ -10,15 +10,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Float32, Int
 
-from jaxepi.integrate.schedule import Schedule
+from jaxepi.integrate.firing import Fired, Firing, Log
+from jaxepi.integrate.schedule import Schedule, earlier
 from jaxepi.integrate.stepper import Flag, Memory, Stepper, Trial
 from jaxepi.integrate.steps import Field, Step, Time, Vector, horner
-from jaxepi.tracing.flow import precision
+from jaxepi.tracing.flow import choose, precision
 
 FIRST_STEP, LONGEST_STEP = 1e-4, 1 / 32  # as shares of the whole span
 SHORTEST_STEP = 1e-30
-# The length proposed for each step that was kept: negative if it was stiff, and zero past the last.
-Record = Float32[Array, " steps"]
+
+
+class Record(NamedTuple):
+    """Of each step that was kept. The last two are only for a model with threshold events."""
+
+    lengths: Float32[Array, " steps"]  # as proposed: negative if stiff, and zero past the last
+    cuts: Float[Array, " steps"] | None = None
+    crossed: Int[Array, " steps"] | None = None
 
 
 class Run(NamedTuple):
@@ -29,6 +36,7 @@ class Run(NamedTuple):
     peak_time: Vector
     code: Int[Array, ""]
     too_stiff: Flag  # it was given up, for want of the implicit method
+    log: Log | None = None
 
 
 class Watch(NamedTuple):
@@ -50,13 +58,39 @@ class Course(eqx.Module):
     restarted: Bool[Array, " n"] | None
     field_around: Callable[[Time], Field] = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    # The first stop after a time, of those that are not in the schedule since they repeat.
+    next_repeat: Callable[[Time], Time] | None = eqx.field(static=True, default=None)
+    firing: Firing | None = eqx.field(static=True, default=None)
 
     @property
     def first_step(self) -> Time:
         return FIRST_STEP * self.stepper.span
 
-    def watch(self) -> Watch:
-        return Watch(self.stepper.memory(self.y0), self.y0, jnp.zeros_like(self.y0))
+    def start(self) -> tuple[Vector, Watch, Log | None]:
+        """After the events that are dated zero."""
+        y, log, peaks = self.y0, None, (self.y0, jnp.zeros_like(self.y0))
+        if self.firing is not None:
+            y, log, *peaks = self.firing.at_start(self.field_around(jnp.zeros(())), y)  # type: ignore[assignment]
+        return y, Watch(self.stepper.memory(y), *peaks), log
+
+    def fitted(self, t: Time, proposed: Time, cut: Time | None) -> tuple[Time, Time]:
+        """The length and the end of a step from `t`."""
+        stop = self.schedule.next_stop(t)
+        if self.next_repeat is not None:
+            stop = earlier(stop, self.next_repeat(t), self.stepper.span)
+        h, end = self.schedule.fitted(t, proposed, stop)
+        return (h, end) if cut is None else choose(cut < h, (cut, t + cut), (h, end))
+
+    def fire(
+        self, t0: Time, t: Time, y: Vector, crossed: Array, watch: Watch, log: Log
+    ) -> tuple[Vector, Watch, Log]:
+        """The events at the end of a step."""
+        assert self.firing is not None
+        at = Fired(y, log, *watch[1:])
+        after, log, *peaks = self.firing.fire(self.field_around(t0), t0, t, crossed, at)
+        if (memory := watch.memory) is not None:  # what is emptied must rise from zero again
+            memory = memory._replace(established=memory.established & (after != 0))
+        return after, Watch(memory, *peaks), log
 
     def attempt(
         self, t: Time, h: Time, y: Vector, watch: Watch, unroll: bool = False

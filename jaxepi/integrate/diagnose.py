@@ -5,13 +5,18 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxepi.compiling.jit import compiled
 from jaxepi.errors import NegativeWarning
 from jaxepi.integrate.course import Run
+from jaxepi.integrate.effects import trigger_layout
 from jaxepi.integrate.status import Code
 from jaxepi.model.base import Model, rates, state_layout
+from jaxepi.model.event import changes, events_of, gap, thresholds_of
+from jaxepi.model.latched import latched, unlatched
 from jaxepi.model.layout import Values
 from jaxepi.strata import NamedAxes, element_names
 
@@ -23,7 +28,9 @@ _REMEDY = (
 
 def explain_failure(model: Model, run: Run, controls: Values) -> str:
     """A sentence naming the compartment and the time, from the last state that was reached."""
-    t = float(run.end)
+    t, model = float(run.end), latched(model)
+    if int(run.code) in (Code.ENDLESS_EVENT, Code.OVERDRAWN):
+        return _explain_event(model, run)
     state = state_layout(model).unflatten(run.final)
     change = rates(model, run.end, state, controls)
     size = {name: float(np.abs(value).max()) for name, value in state.items()}
@@ -48,6 +55,49 @@ def explain_failure(model: Model, run: Run, controls: Values) -> str:
         f"{model.name} cannot be integrated past t = {t:.6g}, where {fastest} = "
         f"{size[fastest]:.3g} changes fastest: {hint}."
     )
+
+
+def _explain_event(model: Model, run: Run) -> str:
+    assert run.log is not None
+    triggers, when = trigger_layout(model), f"t = {float(run.end):.6g}"
+    if int(run.code) == Code.OVERDRAWN:
+        layout = state_layout(unlatched(model))
+        state = np.asarray(run.final)[: layout.size]
+        return (
+            f"The event '{triggers.names[int(run.log.overdrawn)]}' moves more people than there "
+            f"are at {when}: it leaves {layout.labels[state.argmin()]} at {state.min():.6g}. Limit "
+            "the amount, as in min(doses, S)."
+        )
+    counts = {k: int(n.max()) for k, n in triggers.unflatten(np.asarray(run.log.counts)).items()}  # type: ignore[arg-type]
+    most = max(counts.values())
+    names = [name for name, count in counts.items() if 2 * count > most]
+    remedy = "Set the levels that switch on and off further apart."
+    if not set(names) & set(thresholds_of(model)):
+        remedy = "Repeat it less often, or raise `max_steps`."
+    subject = "events {} fire" if len(names) > 1 else "event {} fires"
+    listed = " and ".join(f"'{name}'" for name in names)
+    return f"The {subject.format(listed)} without end: {most:,} times by {when}. {remedy}"
+
+
+@compiled
+def _missed_at_start(model: Model) -> Values:
+    t, x = jnp.zeros(()), model.initial_state()
+    old, missed = {**model.parameters, **x}, {}
+    for name in thresholds_of(model):
+        new = changes(model, name, t, x, gap(model, events_of(model)[name], t, x) >= 0)
+        missed[name] = jnp.any(jnp.array([(new[key] != old[key]).any() for key in new]))
+    return missed
+
+
+def warn_of_missed_start(model: Model) -> None:
+    """Of each condition that holds from the start, where firing would have changed something."""
+    for name, missed in (_missed_at_start(model) if thresholds_of(model) else {}).items():
+        if missed:
+            warnings.warn(
+                f"The condition of the event '{name}' already holds at time zero. It fires only "
+                "when it becomes true: if it should be in force, start the model so.",
+                stacklevel=3,
+            )
 
 
 def negative_compartments(

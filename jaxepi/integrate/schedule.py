@@ -1,8 +1,8 @@
 """Where steps must end, so that no jump or pulse in time is stepped over.
 
 Jumps at known times are stepped onto. Any other feature is found by sampling the model's signals
-(see `model/switches.py`) on a fine grid, and limits the steps near it. A model with no such signal
-pays nothing.
+(see `tracing/switches.py`) on a fine grid, and limits the steps near it. A model with no such
+signal pays nothing.
 """
 
 import functools
@@ -17,10 +17,12 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
+from jaxepi.integrate.calendar import Calendar
 from jaxepi.integrate.linear import get
 from jaxepi.integrate.steps import Time, first_probe
 from jaxepi.model.base import Model, evaluate_all, switching_times
 from jaxepi.model.file_model import FileModel
+from jaxepi.model.latched import unlatched
 from jaxepi.model.layout import Values
 from jaxepi.tracing.flow import precision
 from jaxepi.tracing.switches import Dissection
@@ -53,9 +55,40 @@ class Schedule(NamedTuple):
         return h, jnp.where(arrives, stop, t + h)
 
 
+def _rounding(span: Time) -> Time:
+    return 16 * precision().eps * lax.stop_gradient(span)
+
+
+def earlier(stop: Time, other: Time, span: Time) -> Time:
+    """The first wins a tie."""
+    return jnp.where(other < stop - _rounding(span), other, stop)
+
+
+def repeating(
+    code: Dissection, calendar: Calendar | None, span: Time, delay: Time | None = None
+) -> Callable[[Time], Time] | None:
+    """The first switch of a `mod` or `floor`, or date of an event, after a time.
+
+    With a `delay`, as for a derivative, dates stand still: events have derivatives of their own.
+    """
+    if calendar is None and not code.outline.local_gaps:
+        return None
+
+    def next_repeat(t: Time) -> Time:
+        t, stop = lax.stop_gradient(t), jnp.array(jnp.inf, float)
+        if code.outline.local_gaps:
+            stop = code.next_switch(t + _rounding(span), delay)
+        if calendar is None:
+            return stop
+        date = calendar.next_date(t)
+        return earlier(stop, date if delay is None else lax.stop_gradient(date), span)
+
+    return next_repeat
+
+
 def declared_jumps(model: Model) -> list[Array]:
     """A file declares none: its `jumps` are those that are found in any model."""
-    times = () if isinstance(model, FileModel) else model.jumps()
+    times = () if isinstance(unlatched(model), FileModel) else model.jumps()
     return [jnp.ravel(jnp.asarray(t, float)) for t in times]
 
 

@@ -1,5 +1,6 @@
 """`simulate`: a model's trajectory, with error control."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
@@ -12,13 +13,15 @@ from jaxtyping import Array, ArrayLike
 from jaxepi.compiling.jit import compiled
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.course import Run
-from jaxepi.integrate.diagnose import explain_failure, warn_if_negative
+from jaxepi.integrate.diagnose import explain_failure, warn_if_negative, warn_of_missed_start
+from jaxepi.integrate.effects import trigger_layout
 from jaxepi.integrate.policy import Controls, Policy, controls_at
 from jaxepi.integrate.solve import MAX_STEPS, Integration, batch_order, explicit_first, integrate
 from jaxepi.integrate.status import Code, Status, nan_unless
 from jaxepi.integrate.steps import Time, Vector
 from jaxepi.integrate.trajectory import Trajectory
-from jaxepi.model.base import Model, as_float, state_layout
+from jaxepi.model.base import Model, as_float, state_layout, with_fields
+from jaxepi.model.latched import latched, latches_of
 from jaxepi.model.layout import Values
 from jaxepi.model.validate import check_model, end_time, is_traced
 from jaxepi.text.suggest import suggest
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
     import diffrax
 
 _POINTS = 501
+_FIRINGS = 256  # of each event, that a first run has room to list
 
 
 def simulate(
@@ -66,7 +70,7 @@ def simulate(
     controls = checked_controls(model, controls)
     longest = _argument(longest_step(max_step, times, max_steps))
     job = Integration(model, controls, running_cost, times, _argument(rtol), max_steps, longest)
-    job = job._replace(batch_order=batch_order(rtol))
+    job = job._replace(batch_order=batch_order(rtol), room=_FIRINGS)
 
     def attempt(implicit: bool) -> tuple[tuple[Trajectory, Run], Array]:
         path, run = run_simulation(job._replace(implicit=implicit), adjoint)
@@ -75,10 +79,24 @@ def simulate(
     path, run = explicit_first(attempt)
     if is_traced(path):
         return path
+    if run.log is not None:
+        most = int(np.max(run.log.counts))
+        if most > job.room and path.status:
+            job = job._replace(room=16 ** math.ceil(math.log(most, 16)))
+            path, run = explicit_first(attempt)
+        path = with_fields(path, {"events": _listed(path.events)})
+        warn_of_missed_start(model)
     warn_if_negative(path.t, path.states, path.axes)
     if throw and not path.status:
         raise SolveError(explain_failure(model, run, controls_at(model, controls, run.end)), path)
     return path
+
+
+def _listed(events: Values) -> Values:
+    """Without the rows that only gave the log a fixed shape."""
+    logs = {name: np.asarray(times) for name, times in events.items()}
+    used = {name: np.isfinite(t).reshape(len(t), -1).any(1) for name, t in logs.items()}
+    return OrderedDict((name, jax.device_put(t[used[name]])) for name, t in logs.items())
 
 
 def _argument(value: Any) -> Array:
@@ -150,17 +168,21 @@ def run_simulation(
     job: Integration, adjoint: "diffrax.AbstractAdjoint | None" = None
 ) -> tuple[Trajectory, Run]:
     """The job's first integrand must be the running cost."""
-    model, times, run = job.model, job.times, integrate(job, adjoint)
-    layout = state_layout(model)
+    model, times, latches = latched(job.model), job.times, latches_of(job.model)
+    run, layout = integrate(job._replace(model=model), adjoint), state_layout(model)
+    series = layout.unflatten(run.saved)
+    events = {} if run.log is None else trigger_layout(model).unflatten(run.log.times)
     cost = run.final[layout.size] + model.terminal_cost(times[-1], layout.unflatten(run.final))
     code = jnp.where((run.code == Code.OK) & ~jnp.isfinite(cost), Code.NOT_FINITE, run.code)
     path = Trajectory(
         times,
-        OrderedDict(layout.unflatten(run.saved)),
+        OrderedDict((name, x) for name, x in series.items() if name not in latches),
         jax.vmap(lambda t: controls_at(model, job.controls, t))(times),
         nan_unless(code == Code.OK, cost),
         Status(code),
         layout.unflatten(run.peak),
         tuple(model.axes.items()),
+        events=OrderedDict(events),
+        parameters=OrderedDict((name, series[name]) for name in latches),
     )
     return path, run._replace(saved=run.saved[-1:])

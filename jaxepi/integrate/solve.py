@@ -9,14 +9,24 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxepi.batching.vmap import blockwise, lanes_for
+from jaxepi.integrate.calendar import Calendar
 from jaxepi.integrate.course import LONGEST_STEP, Course, Run
+from jaxepi.integrate.effects import Effects, conditions
+from jaxepi.integrate.firing import Firing
 from jaxepi.integrate.march import march, recorded_steps
-from jaxepi.integrate.policy import Controls, Policy, controls_around
-from jaxepi.integrate.schedule import declared_jumps, dissect, schedule, warn_of_unknown_switches
+from jaxepi.integrate.policy import Controls, Policy, controls_around, controls_at
+from jaxepi.integrate.schedule import (
+    declared_jumps,
+    dissect,
+    repeating,
+    schedule,
+    warn_of_unknown_switches,
+)
 from jaxepi.integrate.status import Code, nan_unless
 from jaxepi.integrate.stepper import Stepper
 from jaxepi.integrate.steps import Field, Time, Vector
 from jaxepi.model.base import Model, detached, evaluate_all, rates, state_layout, with_fields
+from jaxepi.model.event import events_of
 from jaxepi.model.layout import Layout, Values
 from jaxepi.model.validate import is_traced
 from jaxepi.tracing.flow import anywhere, is_double, precision, staging, tracing
@@ -32,7 +42,7 @@ Integrands = Any
 
 
 class Integration(NamedTuple):
-    """From time zero, saving the state and the integrals at `times`."""
+    """From time zero, saving the state and the integrals at `times`. The model is `latched`."""
 
     model: Model
     controls: Controls
@@ -47,6 +57,8 @@ class Integration(NamedTuple):
     implicit: bool = True  # as for `Stepper`
     knots_follow_jumps: bool = False  # when differentiated, as those of an optimal policy do
     batch_order: int = 5  # of the explicit method, for members side by side
+    room: int = 0  # for the times of each event
+    watched: Integrands | None = None  # its greatest values at events are logged
 
 
 def batch_order(rtol: ArrayLike) -> int:
@@ -69,8 +81,13 @@ def integrate(job: Integration, adjoint: "diffrax.AbstractAdjoint | None" = None
     def by_diffrax(job: Integration, general: bool) -> Run:
         from jaxepi.integrate.by_diffrax import by_diffrax  # slow to import
 
-        record = recorded_steps(_course(detached(job), differentiated=True))
-        return by_diffrax(_course(job, differentiated=True), record, adjoint, general=general)
+        record, code = recorded_steps(_course(detached(job), differentiated=True))
+        run = by_diffrax(_course(job, differentiated=True), record, adjoint, general=general)
+        if run.log is None:
+            return run
+        sound = (code != Code.ENDLESS_EVENT) & (code != Code.OVERDRAWN)
+        saved, final = nan_unless(sound, run.saved), nan_unless(sound, run.final)
+        return run._replace(saved=saved, final=final, code=jnp.where(sound, run.code, code))
 
     run = blockwise(
         lambda job: march(_course(job)),
@@ -132,12 +149,31 @@ def _differentiable(field: Field, stepper: Stepper) -> Field:
     return same_values
 
 
-def _following(policy: Policy, jumps: Float[Array, " jumps"], near: Time) -> Policy:
+def _following(
+    policy: Policy, jumps: Float[Array, " jumps"], calendar: Calendar | None, near: Time
+) -> Policy:
     """The policy with its inner knots at jumps moved onto them, derivatives and all."""
-    jumps = jnp.where(jnp.isfinite(jumps), jumps, -1 - near)
-    nearest = jumps[jnp.abs(policy.t[:, None] - jumps).argmin(1)]
-    moves = (jnp.abs(policy.t - nearest) < near) & (policy.t > 0) & (policy.t < policy.t[-1])
-    return with_fields(policy, {"t": jnp.where(moves, nearest, policy.t)})
+    t, nearest = policy.t, []
+    if len(jumps):
+        jumps = jnp.where(jnp.isfinite(jumps), jumps, -1 - near)
+        nearest.append(jumps[jnp.abs(t[:, None] - jumps).argmin(1)])
+    for times in nearest if calendar is None else [*nearest, calendar.nearest(t)]:
+        moves = (jnp.abs(policy.t - times) < near) & (policy.t > 0) & (policy.t < policy.t[-1])
+        t = jnp.where(moves, times, t)
+    return with_fields(policy, {"t": t})
+
+
+def _firing(job: Integration, differentiated: bool) -> Firing | None:
+    model, end, layout = job.model, job.times[-1], state_layout(job.model)
+
+    def watched(t: Time, y: Vector) -> Vector:
+        if job.watched is None:
+            return jnp.zeros(1)
+        return job.watched(model, t, layout.unflatten(y), controls_at(model, job.controls, t))
+
+    if not events_of(model):
+        return None
+    return Firing(Effects(model, end), end, job.room, watched, differentiated)
 
 
 def _course(job: Integration, differentiated: bool = False, order: int = 5) -> Course:
@@ -147,18 +183,20 @@ def _course(job: Integration, differentiated: bool = False, order: int = 5) -> C
     def along_a_run(t: Time, x: Values, u: Values) -> tuple[Any, ...]:
         u = {**u, **controls_around(model, functions, t)(t)} if functions else u
         change, *rest = evaluate_all(model, t, x, u)
-        return change, job.integrands(model, t, x, u), rest
+        return change, job.integrands(model, t, x, u), rest, conditions(model, t, x)
 
     code, staggered = dissect(model, along_a_run), None
     switches, delay = code.switching_times(), float(precision().eps) ** 0.7 * end
+    firing = _firing(job, differentiated)
+    calendar = firing.effects.calendar if firing and firing.effects.dated.any() else None
     if differentiated:
         warn_of_unknown_switches(model.name, code)
-        if len(switches):
+        if len(switches) or code.outline.local_gaps:
             staggered, switches = code.staggered(delay)
     jumps = [jnp.concatenate([switches, *declared_jumps(model)])]
     if isinstance(controls, Policy):
-        if differentiated and job.knots_follow_jumps and len(jumps[0]):
-            controls = _following(controls, jumps[0], 2 * delay)
+        if differentiated and job.knots_follow_jumps:
+            controls = _following(controls, jumps[0], calendar, 2 * delay)
         jumps.append(controls.t)
 
     def field_around(t: Time) -> Field:
@@ -174,4 +212,7 @@ def _course(job: Integration, differentiated: bool = False, order: int = 5) -> C
     jumps += [] if restarted is None else [job.times]
     stepper = Stepper.of(model, len(y0), job.rtol, end, job.implicit, order)
     stops = schedule(code, jumps, end, jnp.minimum(LONGEST_STEP * end, job.max_step))
-    return Course(stepper, stops, y0, job.times, restarted, field_around, job.max_steps)
+    repeats = repeating(code, calendar, end, delay if differentiated else None)
+    return Course(
+        stepper, stops, y0, job.times, restarted, field_around, job.max_steps, repeats, firing
+    )

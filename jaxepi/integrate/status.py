@@ -27,6 +27,8 @@ class Code(enum.IntEnum):
     INVALID_INPUT = 10
     INFEASIBLE = 11
     UNBOUNDED = 12
+    ENDLESS_EVENT = 13
+    OVERDRAWN = 14
 
 
 _MESSAGES = {
@@ -43,6 +45,8 @@ _MESSAGES = {
     Code.INVALID_INPUT: "an initial value is negative, or a value is not finite",
     Code.INFEASIBLE: "no policy was found that meets the constraints",
     Code.UNBOUNDED: "a control with an infinite bound grows without limit, so give it a finite one",
+    Code.ENDLESS_EVENT: "an event fires without end",
+    Code.OVERDRAWN: "an event moves more people than there are",
 }
 
 

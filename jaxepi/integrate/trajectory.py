@@ -31,6 +31,9 @@ class Trajectory(Summarised, eqx.Module):
         controls: by control, likewise.
         cost: the running and terminal costs together.
         status: how the run ended.
+        events: by event, the times at which it fired. Where groups fire by themselves, each has a
+            column, padded with NaN. Under `jit` or `vmap` there is room for the first 256.
+        parameters: those that events set, at the times `t`. `path["closed"]` gives one too.
     """
 
     t: Float[Array, " times"]
@@ -40,9 +43,11 @@ class Trajectory(Summarised, eqx.Module):
     status: Status
     _peaks: Values = eqx.field(repr=False)
     axes: NamedAxes = eqx.field(static=True, default=(), repr=False)
+    events: Values = eqx.field(default_factory=dict, kw_only=True)
+    parameters: Values = eqx.field(default_factory=dict, kw_only=True)
 
     def __getitem__(self, name: str) -> Array:
-        series = {**self.states, **self.controls}
+        series = {**self.states, **self.controls, **self.parameters}
         if name not in series:
             raise KeyError(f"{name!r} is not a compartment or control.{suggest(name, series)}")
         return series[name]
@@ -55,7 +60,7 @@ class Trajectory(Summarised, eqx.Module):
 
     def to_xarray(self) -> "xarray.Dataset":
         """A variable for each compartment and control, along `time` (and `member`, if batched)."""
-        series = {**self.states, **self.controls}
+        series = {**self.states, **self.controls, **self.parameters}
         return dataset(self.t, series, self.axes, {"status": self.status.message})
 
     def plot(self) -> "Figure":
@@ -70,4 +75,6 @@ class Trajectory(Summarised, eqx.Module):
         table, pooling = course(t, self.states, self.axes)
         title = f"Trajectory{batch_of(t)} at {t.shape[-1]:,} times from {t.min():g} to {t.max():g}"
         facts = {"status": self.status.message, "cost": cost, "controls": ranges(self.controls)}
+        counts = {name: np.isfinite(times).sum() for name, times in self.events.items()}
+        facts["firings"] = ", ".join(f"{name} {count:,}" for name, count in counts.items())
         return Summary(title, facts, [table], [pooling])

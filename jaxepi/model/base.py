@@ -78,7 +78,8 @@ class Model(Summarised, eqx.Module):
 
     A subclass declares its parameters as fields and defines `flows` or `vector_field`. The state
     `x` and controls `u` arrive as dictionaries by name. `infected`, `controls`, `horizon` and
-    `strategies` are plain class attributes, without annotations:
+    `strategies` are plain class attributes, without annotations. So are `events`, a dictionary of
+    `Event`; `decisions`, of `(lower, upper)`; and `maximize`:
 
         class SIR(jaxepi.Model):
             beta: float
@@ -150,7 +151,8 @@ class Model(Summarised, eqx.Module):
     @property
     def strategies(self) -> Mapping[str, Strategy | Sequence[str]]:
         """By name; by default one, `all`, that optimises every control."""
-        return {"all": Strategy(tuple(self.controls))} if self.controls else {}
+        chooses = self.controls or isinstance(getattr(self, "decisions", None), Mapping)
+        return {"all": Strategy(tuple(self.controls))} if chooses else {}
 
     @property
     def constraints(self) -> Mapping[str, Constraint]:
@@ -266,6 +268,8 @@ class Model(Summarised, eqx.Module):
         others = (f.name for f in dataclasses.fields(self) if f.name not in self.parameters)
         modules = {n: getattr(self, n) for n in others if isinstance(getattr(self, n), eqx.Module)}
         strata = {axis.name: len(axis.labels) for axes in self.axes.values() for axis in axes}
+        parts = {kind: getattr(self, kind, None) for kind in ("events", "decisions")}
+        listed_parts = {k: map(str, v) for k, v in parts.items() if isinstance(v, Mapping)}
         facts = {
             "strata": ", ".join(f"{name} ({count:,} groups)" for name, count in strata.items()),
             "initial": listed(self._initial_values()),
@@ -276,6 +280,7 @@ class Model(Summarised, eqx.Module):
             "horizon": "" if self.horizon is None else brief(self.horizon),
             "strategies": ", ".join(self.strategies),
             "constraints": ", ".join(self.constraints),
+            **{kind: ", ".join(named) for kind, named in listed_parts.items()},
         }
         return Summary(f"Model {self.name}" + f": {self.title}" * (self.title != self.name), facts)
 

@@ -21,15 +21,19 @@ class Constraint:
         kind: `"path"`, `"total"` or `"final"`.
         left: the lesser side.
         right: the greater side.
+        equal: whether a final constraint is `left == right`.
     """
 
     kind: Kind
     left: Side
     right: Side
+    equal: bool = False
 
     def __post_init__(self) -> None:
         if self.kind not in ("path", "total", "final"):
             raise ModelError(f"A constraint is 'path', 'total' or 'final', not {self.kind!r}.")
+        if self.equal and self.kind != "final":
+            raise ModelError("Only a final constraint can be an equality.")
 
 
 def is_fixed(side: Side) -> bool:

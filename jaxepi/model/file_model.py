@@ -31,8 +31,11 @@ from jaxepi.model.base import (
 )
 from jaxepi.model.constraint import Constraint, Kind
 from jaxepi.model.equations import as_written, definitions, derivatives, names_of
+from jaxepi.model.event import Event
+from jaxepi.model.file_events import file_event
 from jaxepi.model.layout import Layout, Values
 from jaxepi.model.literals import bare_structure, literal_name
+from jaxepi.model.overview import strategies_of
 from jaxepi.model.spec import Control, Spec, Strategy, Structure
 from jaxepi.notation.mathml import Printer, stylesheet
 from jaxepi.notation.plain import plain
@@ -102,7 +105,7 @@ class FileModel(Model):
 
     @property
     def strategies(self) -> Mapping[str, Strategy | Sequence[str]]:
-        return dict(self.structure.strategies) or super().strategies
+        return strategies_of(self.structure)
 
     @property
     def parameters(self) -> Values:
@@ -119,9 +122,21 @@ class FileModel(Model):
             return _Side(expression, used <= set(defined) and not timed)
 
         return {
-            name: Constraint(cast(Kind, rule.kind), side(rule.left), side(rule.right))
+            name: Constraint(cast(Kind, rule.kind), side(rule.left), side(rule.right), rule.equal)
             for name, rule in self.structure.constraints
         }
+
+    @property
+    def events(self) -> Mapping[str, Event]:
+        return {name: file_event(spec) for name, spec in self.structure.events}
+
+    @property
+    def decisions(self) -> Mapping[str, tuple[float, float]]:
+        return dict(self.structure.decisions)
+
+    @property
+    def maximize(self) -> bool:
+        return self.structure.maximize
 
     @property
     def uncertainty(self) -> Mapping[str, Any]:
@@ -179,14 +194,6 @@ class FileModel(Model):
 
     def jumps(self) -> Sequence[Scalar]:
         return list(switching_times(self))
-
-    def expressions(self) -> list[Expression]:
-        """Everything that is evaluated along a trajectory."""
-        structure = self.structure
-        found = [flow.rate for flow in structure.flows]
-        found += [value for _, value in structure.equations + structure.definitions]
-        found += [side for _, c in structure.constraints for side in (c.left, c.right)]
-        return found + ([structure.running] if structure.running is not None else [])
 
     def bare(self) -> "FileModel":
         """The same equations and values, in a form that edited numbers do not change."""

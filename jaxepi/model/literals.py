@@ -4,7 +4,7 @@ import dataclasses
 import functools
 
 from jaxepi.expressions.tree import Apply, Expression, Name, Named, Number
-from jaxepi.model.spec import Claims, Structure
+from jaxepi.model.spec import Claims, EventSpec, Structure
 
 # How many arguments of these functions are values. The rest are axes, sizes and exponents.
 _OPERANDS = {"@": 2} | dict.fromkeys(("^", "sum", "previous", "group", "expand", "spread"), 1)
@@ -36,6 +36,17 @@ def bare_structure(structure: Structure) -> tuple[Structure, tuple[float, ...]]:
     def each(named: Named) -> Named:
         return tuple((name, lifted(expression)) for name, expression in named)
 
+    def bare_event(event: EventSpec) -> EventSpec:
+        return replace(
+            event,
+            at=tuple(map(lifted, event.at)),
+            every=event.every and lifted(event.every),
+            gap=event.gap and lifted(event.gap),
+            moves=tuple(replace(move, rate=lifted(move.rate)) for move in event.moves),
+            settings=each(event.settings),
+            text=("", ""),
+        )
+
     replace = dataclasses.replace
     bare = replace(
         structure,
@@ -50,6 +61,8 @@ def bare_structure(structure: Structure) -> tuple[Structure, tuple[float, ...]]:
         new_infections=each(structure.new_infections),
         derived_initial=each(structure.derived_initial),
         definitions=each(structure.definitions),
+        events=tuple((name, bare_event(event)) for name, event in structure.events),
+        decisions=(),
         title="",
         controls=(),
         horizon=None,

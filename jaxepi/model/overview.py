@@ -1,16 +1,30 @@
 """What can be said of a model from its file alone, without importing JAX."""
 
+import functools
 import textwrap
 from collections.abc import Iterable, Mapping
 
-from jaxepi.expressions.tree import Series
+from jaxepi.expressions.tree import Apply, Series, walk
 from jaxepi.model.spec import Spec, Strategy, Structure
 from jaxepi.strata import MOST_GROUPS, Value, element_names, flat, shape_of
 
 
 def strategies_of(structure: Structure) -> dict[str, Strategy]:
     controls = tuple(name for name, _ in structure.controls)
-    return dict(structure.strategies) or ({"all": Strategy(controls)} if controls else {})
+    return dict(structure.strategies) or ({"all": Strategy(controls)} if chooses(structure) else {})
+
+
+def chooses(structure: Structure) -> bool:
+    """Whether there is anything to optimise."""
+    return bool(structure.controls or structure.decisions)
+
+
+@functools.lru_cache(maxsize=256)
+def repeats(structure: Structure) -> bool:
+    """Whether it has events, or a `mod` or `floor`."""
+    nodes = (node for expression in structure.expressions for node in walk(expression))
+    stairs = (isinstance(node, Apply) and node.function in ("mod", "floor") for node in nodes)
+    return bool(structure.events) or any(stairs)
 
 
 def has_cost(structure: Structure) -> bool:

@@ -53,6 +53,29 @@ class ConstraintSpec:
     left: Expression
     right: Expression
     text: str
+    equal: bool = False
+
+
+@dataclass(frozen=True)
+class EventSpec:
+    """Dated, or else it fires when `gap` rises to zero, or above zero if `strict`."""
+
+    at: tuple[Expression, ...]
+    every: Expression | None
+    gap: Expression | None
+    strict: bool
+    moves: tuple[FlowSpec, ...]
+    settings: Named
+    # The axes of each amount and each value that the condition lacks.
+    lacking_in_moves: tuple[tuple[int, ...], ...]
+    lacking_in_settings: tuple[tuple[str, tuple[int, ...]], ...]
+    axes: Axes  # of the condition
+    text: tuple[str, str]  # when it fires, and what it does
+
+    @property
+    def expressions(self) -> list[Expression]:
+        timing = [*self.at, *filter(None, (self.every, self.gap))]
+        return [*timing, *(move.rate for move in self.moves), *(v for _, v in self.settings)]
 
 
 @dataclass(frozen=True)
@@ -107,6 +130,18 @@ class Structure:
     claims: Claims = Claims()
     strata: Axes = ()
     axes: NamedAxes = ()  # of each name that is an array
+    events: tuple[tuple[str, EventSpec], ...] = ()
+    decisions: tuple[tuple[str, tuple[float, float]], ...] = ()
+    maximize: bool = False
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """Everything that is evaluated along a trajectory."""
+        found = [flow.rate for flow in self.flows]
+        found += [value for _, value in self.equations + self.definitions]
+        found += [side for _, c in self.constraints for side in (c.left, c.right)]
+        found += [part for _, event in self.events for part in event.expressions]
+        return found + ([self.running] if self.running is not None else [])
 
     def __hash__(self) -> int:
         return self._hash

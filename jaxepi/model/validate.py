@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model, start_of
+from jaxepi.model.event import dates_of, events_of
 from jaxepi.strata import find_element
 from jaxepi.text.suggest import suggest
 from jaxepi.tracing.flow import tracing
@@ -53,6 +54,10 @@ def check_model(model: Model) -> None:
     if np.concatenate([values[name].ravel() for name in initial]).min() < 0:
         name = next(name for name in initial if values[name].min() < 0)
         raise ModelError(f"The initial value of {name} is negative ({values[name]}).")
+    for name, event in events_of(model).items():
+        every = None if event.every is None else dates_of(model, event)[1]
+        if every is not None and not is_traced(every) and not float(every) > 0:
+            raise ModelError(f"The event '{name}' repeats every {every}: that must be positive.")
 
 
 def end_time(model: Model, given: float | None, argument: str) -> float:

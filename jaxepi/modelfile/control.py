@@ -11,12 +11,12 @@ from jaxepi.modelfile.arrays import Array, read_array, read_fitting
 from jaxepi.modelfile.entries import Entry
 from jaxepi.modelfile.scope import Scope, Varies
 from jaxepi.modelfile.strata import read_over
-from jaxepi.modelfile.values import SETTABLE, read_setting
-from jaxepi.strata import Axes, flat
+from jaxepi.modelfile.values import SETTABLE, read_setting, read_target
+from jaxepi.strata import Axes, describe, flat
 from jaxepi.text.spelling import normalize
 
 # Not within square brackets, since a label may be "<5".
-_COMPARISON = re.compile(r"(<=?|>=?|[≤⩽≦≥⩾≧])(?![^\[\]]*\])")
+_COMPARISON = re.compile(r"(<=?|>=?|==?|[≤⩽≦≥⩾≧])(?![^\[\]]*\])")
 _INFINITE = {
     sign + word: -math.inf if sign == "-" else math.inf
     for sign in ("", "+", "-")
@@ -78,11 +78,11 @@ def read_costs(
     terminal = None
     if entry := objective.get("terminal"):
         terminal = scope.read(entry, "a cost")
-        _refuse_controls(terminal, "the terminal cost", entry, scope)
+        refuse_controls(terminal, "the terminal cost", entry, scope)
     return running, terminal
 
 
-def _refuse_controls(expression: Expression, subject: str, entry: Entry, scope: Scope) -> None:
+def refuse_controls(expression: Expression, subject: str, entry: Entry, scope: Scope) -> None:
     if scope.varies(expression, entry) & Varies.CONTROL:
         raise entry.error(
             f"{subject} is taken at one instant, so it cannot depend on "
@@ -100,7 +100,7 @@ def read_strategy(entry: Entry, scope: Scope) -> Strategy:
         keys = entry.table(expected, ("optimize", "set"))
     listed = keys.get("optimize")
     optimize = listed.members(scope.of_kind("control"), "a control") if listed else ()
-    if not optimize:
+    if not optimize and not scope.decides:
         raise entry.error(f"the strategy '{entry.key}' has no control to optimise.")
     settings = keys["set"].table("a table such as { beta = 0.3 }") if "set" in keys else {}
     for name, setting in settings.items():
@@ -117,19 +117,7 @@ def read_constraint(entry: Entry, scope: Scope) -> ConstraintSpec:
     if len(keys) != 1:
         raise entry.error("a constraint has exactly one of the keys path, total and final.")
     [(kind, inequality)] = keys.items()
-    text = inequality.text('an inequality in quotes, such as "I <= 0.1"')
-    parts = _COMPARISON.split(text)
-    if len(parts) != 3 or "=" in parts[0] + parts[2]:
-        raise inequality.error(
-            "a constraint needs exactly one '<=' or '>='. "
-            "Write a range or an equality as two constraints."
-        )
-    sides = [scope.read_shaped(inequality, part) for part in parts[::2]]
-    with inequality.blamed():
-        axes = joined([side.axes for side in sides], scope.strata)
-    left, right = (aligned(side, axes) for side in sides)
-    if normalize(parts[1]).startswith(">"):
-        left, right = right, left
+    left, right, sign, _ = read_comparison(inequality, scope, "a constraint", kind == "final")
     varies = [scope.varies(side, inequality) for side in (left, right)]
     if not (varies[0] | varies[1]) & (Varies.STATE | Varies.CONTROL):
         raise inequality.error("this constraint involves no compartment or control.")
@@ -139,5 +127,52 @@ def read_constraint(entry: Entry, scope: Scope) -> ConstraintSpec:
         )
     if kind == "final":
         for side in (left, right):
-            _refuse_controls(side, "a final constraint", inequality, scope)
-    return ConstraintSpec(kind, left, right, " ".join(normalize(text).split()))
+            refuse_controls(side, "a final constraint", inequality, scope)
+    return ConstraintSpec(kind, left, right, plain_text(inequality), equal=sign[0] == "=")
+
+
+def plain_text(entry: Entry) -> str:
+    return " ".join(normalize(str(entry.value)).split())
+
+
+def read_comparison(
+    entry: Entry, scope: Scope, subject: str, may_be_equal: bool = False
+) -> tuple[Expression, Expression, str, Axes]:
+    """The lesser side, the greater, the sign between them, and their axes."""
+    parts = _COMPARISON.split(entry.text('an inequality in quotes, such as "I <= 0.1"'))
+    if len(parts) != 3 or (parts[1][0] == "=" and not may_be_equal):
+        raise entry.error(
+            f"{subject} needs exactly one '<=' or '>='. Write a range as two. Only a final "
+            "constraint can be an equality."
+        )
+    sides = [scope.read_shaped(entry, part) for part in parts[::2]]
+    with entry.blamed():
+        axes = joined([side.axes for side in sides], scope.strata)
+    left, right = (aligned(side, axes) for side in sides)
+    sign = normalize(parts[1])
+    return (right, left, sign, axes) if sign[0] == ">" else (left, right, sign, axes)
+
+
+def read_decision(entry: Entry, scope: Scope) -> tuple[float, float]:
+    example = "{ bounds = [0, 1] }"
+    keys = entry.table(f"a table such as {example}", ("bounds",))
+    is_horizon = entry.key == "horizon" and entry.key not in scope.names
+    if not is_horizon:
+        name, axes = read_target(entry, scope, scope.of_kind(*SETTABLE))
+        if scope.names[name] == "control":
+            raise entry.error(f"'{name}' is a control. To choose one number, make it a parameter.")
+        if axes:
+            raise entry.error(
+                f"a decision is one number, but '{name}' is {describe(axes)}. Name a group, as in "
+                f'"{name}[{", ".join(axis.labels[0] for axis in axes)}]".'
+            )
+    if "bounds" not in keys:
+        raise entry.error(f"the decision '{entry.key}' needs bounds, as in {example}.")
+    lower, upper = keys["bounds"].numbers(scope.names, ("lower", "upper"))
+    if lower > upper:
+        raise entry.error(
+            f"the bounds of '{entry.key}' are reversed: {lower:g} is above {upper:g}."
+        )
+    if lower < 0 and (is_horizon or scope.names[name] == "compartment"):
+        raise entry.error(f"'{entry.key}' cannot be negative, but its lower bound is {lower:g}.")
+    return lower, upper

@@ -13,8 +13,8 @@ from jaxepi.text.spelling import normalize
 # A name in the first table takes the place of an inherited one in the others, so that a
 # scenario can turn a constant into a function of time or a control, and back.
 _SUPERSEDES = {
-    "definitions": ("parameters", "uncertainty"),
-    "controls": ("parameters",),
+    "definitions": ("parameters", "uncertainty", "decisions"),
+    "controls": ("parameters", "decisions"),
     "parameters": ("definitions",),
 }
 _ASSUMED = re.compile(r"(?<!not )\bassumed\b|\bnot printed\b", re.IGNORECASE)

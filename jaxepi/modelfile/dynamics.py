@@ -8,7 +8,7 @@ from jaxepi.model.spec import FlowSpec
 from jaxepi.modelfile.document import Document
 from jaxepi.modelfile.entries import Entry
 from jaxepi.modelfile.scope import Scope
-from jaxepi.strata import describe, is_matrix
+from jaxepi.strata import Axes, describe, is_matrix
 from jaxepi.text.spelling import normalize
 
 _COMPARTMENT = "a compartment in [initial]"
@@ -29,23 +29,27 @@ def read_flows(document: Document, scope: Scope) -> tuple[FlowSpec, ...]:
         raise (entry or document.place).error(
             f"the model needs either flows = [{_FLOW_FORM}, ...] or an [equations] table."
         )
-    return tuple(_flow(item, document.tables["initial"], scope) for item in items)
+    return tuple(read_flow(item, scope)[0] for item in items)
 
 
-def _flow(entry: Entry, compartments: dict[str, Entry], scope: Scope) -> FlowSpec:
+def read_flow(
+    entry: Entry, scope: Scope, noun: str = "flow", size: str = "rate"
+) -> tuple[FlowSpec, Axes]:
+    """Or a move, whose size is an amount. Also gives the axes of that size."""
+    compartments, form = scope.of_kind("compartment"), _FLOW_FORM.replace("rate", size)
     # The rate stays as written: the parser tells a decimal dot from a product.
-    route, *rate = re.split("[:：∶]", entry.text(f"a list of {_FLOW_FORM}"), maxsplit=1)
+    route, *rate = re.split("[:：∶]", entry.text(f"a list of {form}"), maxsplit=1)
     ends = [end.strip() for end in re.split("--?>", normalize(route))]
     if not rate or len(ends) != 2 or "<" in route:
-        raise entry.error(f"a flow is written {_FLOW_FORM}, with one arrow and a colon.")
+        raise entry.error(f"a {noun} is written {form}, with one arrow and a colon.")
     source, target = (
         entry.member(end, compartments, _COMPARTMENT) if end else None for end in ends
     )
     if source == target:
         raise entry.error(
-            f"this flow leads from '{source}' to itself."
+            f"this {noun} leads from '{source}' to itself."
             if source
-            else "a flow needs a compartment on at least one side of its arrow."
+            else f"a {noun} needs a compartment on at least one side of its arrow."
         )
     expression, axes = scope.read_shaped(entry, rate[0])
     sides = [scope.axes[end] if end else None for end in (source, target)]
@@ -58,9 +62,9 @@ def _flow(entry: Entry, compartments: dict[str, Entry], scope: Scope) -> FlowSpe
             else "Say what each group gets: multiply by an array of shares."
         )
         ends = [f"'{end}' is {describe(scope.axes[end])}" for end in (source, target) if end]
-        raise entry.error(f"the rate is {describe(axes)}, but {' and '.join(ends)}. {fix}")
+        raise entry.error(f"the {size} is {describe(axes)}, but {' and '.join(ends)}. {fix}")
     leaving, entering = (() if side is None else lacking(side, axes) for side in sides)
-    return FlowSpec(source, target, expression, (leaving, entering))
+    return FlowSpec(source, target, expression, (leaving, entering)), axes
 
 
 def read_equations(document: Document, scope: Scope) -> Named:

@@ -6,10 +6,17 @@ from typing import Any
 
 from jaxepi.model.spec import Spec, Structure
 from jaxepi.modelfile.claims import read_claims
-from jaxepi.modelfile.control import read_constraint, read_control, read_costs, read_strategy
+from jaxepi.modelfile.control import (
+    read_constraint,
+    read_control,
+    read_costs,
+    read_decision,
+    read_strategy,
+)
 from jaxepi.modelfile.document import Document
 from jaxepi.modelfile.dynamics import read_equations, read_flows, read_infected, read_new_infections
 from jaxepi.modelfile.entries import Entry, entry_of
+from jaxepi.modelfile.events import read_event
 from jaxepi.modelfile.files import builtin_names, read_files
 from jaxepi.modelfile.locations import Place
 from jaxepi.modelfile.scope import Scope
@@ -46,7 +53,7 @@ def read_spec(source: str | os.PathLike[str], overrides: Mapping[str, Any] | Non
         )
     scope = Scope(document)
     objective = Entry("objective", tables["objective"], document.place).table(
-        keys=("horizon", "running", "terminal")
+        keys=("horizon", "running", "terminal", "maximize")
     )
     parameters = {
         name: read_parameter(entry, scope, document.overridden.get(("parameters", name), ()))
@@ -61,7 +68,8 @@ def read_spec(source: str | os.PathLike[str], overrides: Mapping[str, Any] | Non
     scope.shape_definitions(varying=True)
 
     settings, new_horizon = _read_overrides(overrides or {}, scope)
-    horizon = _horizon(objective, new_horizon, scope)
+    decisions = {name: read_decision(entry, scope) for name, entry in tables["decisions"].items()}
+    horizon = _horizon(objective, new_horizon, decisions, scope)
     off = {name: control.off for name, control in controls.items()}
     settings = _whole_arrays(settings, {**parameters, **initial, **off}, scope)
     initial = {name: settings.get(name, value) for name, value in initial.items()}
@@ -92,6 +100,9 @@ def read_spec(source: str | os.PathLike[str], overrides: Mapping[str, Any] | Non
         claims=read_claims(document, scope),
         strata=scope.strata,
         axes=tuple((n, axes) for n, axes in scope.axes.items() if axes),
+        events=tuple((n, read_event(e, scope)) for n, e in tables["events"].items()),
+        decisions=tuple(decisions.items()),
+        maximize="maximize" in objective and objective["maximize"].flag(),
     )
     spec = Spec(
         structure,
@@ -141,9 +152,13 @@ def _whole_arrays(
     return whole
 
 
-def _horizon(objective: dict[str, Entry], override: float | None, scope: Scope) -> float | None:
+def _horizon(
+    objective: dict[str, Entry], override: float | None, decisions: Mapping[str, Any], scope: Scope
+) -> float | None:
     written = read_horizon(objective["horizon"], scope) if "horizon" in objective else None
     horizon = override or written
+    if horizon is None and "horizon" in decisions and "horizon" not in scope.names:
+        horizon = sum(decisions["horizon"]) / 2
     if objective and horizon is None:
         raise next(iter(objective.values())).error("[objective] has a cost, but no 'horizon'.")
     return horizon

@@ -22,7 +22,7 @@ class Varies(Flag):
 
     NEVER = 0
     TIME = auto()
-    NONLINEARLY = auto()  # not of the form a + b * t
+    NONLINEARLY = auto()  # not of the form a + b * t, even between the switches of mod and floor
     STATE = auto()
     CONTROL = auto()
 
@@ -35,6 +35,13 @@ _DECLARING_TABLES = {
 }
 
 
+def _set_by_events(document: Document) -> dict[str, str]:
+    events = (event.value for event in document.tables["events"].values())
+    tables = (keys["set"].value for keys in events if isinstance(keys, dict) and "set" in keys)
+    names = (name for table in tables if isinstance(table, dict) for name in table)
+    return {name: name for name in names if name in document.tables["parameters"]}
+
+
 class Scope:
     def __init__(self, document: Document) -> None:
         self.names: dict[str, str] = {}  # each name's kind
@@ -44,6 +51,8 @@ class Scope:
         self.axes: dict[str, Axes] = {}  # filled in as each name's value is read
         self.derived: set[str] = set()  # compartments whose initial value is an expression
         self.data_files: dict[str, str] = {}  # the text of each, by path
+        self.decides = bool(document.tables["decisions"])
+        self._latches = _set_by_events(document)  # by name, a set parameter that it depends on
         self._entries: dict[str, Entry] = {}
         self._varies: dict[str, Varies] = {}
         self._expressions: list[tuple[Entry, Expression]] = []
@@ -104,6 +113,13 @@ class Scope:
             self.definitions[name] = trees[name]
             self._varies[name] = self.varies(trees[name], entries[name])
             self.used |= names_in(trees[name])
+            if latch := self.latch_in(trees[name]):
+                self._latches[name] = latch
+
+    def latch_in(self, expression: Expression) -> str:
+        """A parameter that it depends on and that an event sets, if there is one."""
+        names = names_in(expression) if self._latches else ()
+        return min((self._latches[name] for name in names if name in self._latches), default="")
 
     def of_kind(self, *kinds: str) -> dict[str, str]:
         return {name: kind for name, kind in self.names.items() if kind in kinds}
@@ -160,14 +176,14 @@ class Scope:
             return self._varies[expression.name]
         function = expression.function
         parts = [self.varies(argument, entry) for argument in expression.arguments]
-        if function in ("step", "piecewise", "interpolate"):
+        if function in ("step", "piecewise", "interpolate", "floor", "mod"):
             self._check_switch(function, list(zip(expression.arguments, parts, strict=True)), entry)
         varying = [part for part in parts if part]
         whole = Varies.NEVER
         for part in varying:
             whole |= part
         linear = (
-            function in ("+", "neg")
+            function in ("+", "neg", "floor", "mod")
             or (function == "*" and len(varying) == 1)
             or (function == "/" and not parts[1])
         )
@@ -181,7 +197,7 @@ class Scope:
             raise entry.error(
                 f"{function} can switch only on time, but its first argument depends on "
                 f"{self.culprit(clock, moving)}. Use a smooth switch, such as "
-                "(1 + tanh((x - threshold) / width)) / 2.",
+                "(1 + tanh((x - threshold) / width)) / 2, or an event with 'when'.",
                 function,
             )
         if varies & Varies.NONLINEARLY:
@@ -189,7 +205,15 @@ class Scope:
                 f"the first argument of {function} must be linear in t, such as t - 30 or t / 7.",
                 function,
             )
-        for time, varies in switch_times(function, arguments):
+        times = arguments[1:] if function == "mod" else switch_times(function, arguments)
+        for time, _ in (arguments[0], *times) if varies else ():
+            if latch := self.latch_in(time):
+                raise entry.error(
+                    f"{function} must switch at times that are known at the start, but an event "
+                    f"""sets '{latch}'. Use another event, as in when = "t >= {latch} + 30".""",
+                    function,
+                )
+        for time, varies in times:
             if varies:
                 raise entry.error(
                     f"the times in {function} may use only parameters, but one depends on "

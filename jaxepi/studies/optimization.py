@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
-from jaxepi.control.optimize import optimize, prepare
+from jaxepi.control.optimize import optimize
 from jaxepi.control.optimum import Optimum
+from jaxepi.control.prepare import prepare
 from jaxepi.decision.economics import Comparison, comparison_of
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.diagnose import negative_compartments, unwarned

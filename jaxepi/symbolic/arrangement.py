@@ -43,7 +43,12 @@ class Arrangement:
         model, structure = system.model, system.model.structure
         costates = [symbol.name for symbol in system.costates.values()]
         declared = [*names_of(structure, model.parameters), *costates]
-        used = [n.name for tree in model.expressions() for n in walk(tree) if isinstance(n, Name)]
+        used = [
+            n.name
+            for tree in model.structure.expressions
+            for n in walk(tree)
+            if isinstance(n, Name)
+        ]
         self._declared = {name: k for k, name in enumerate(declared)}
         self._used = {name: k for k, name in enumerate(dict.fromkeys([*used, *declared]))}
         defined, states = dict(structure.definitions), set(model.compartments)

@@ -45,6 +45,8 @@ _FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "^": _power,
     "neg": lambda a: -a,
     "abs": sympy.Abs,
+    "floor": sympy.floor,
+    "mod": lambda a, b: a - b * sympy.floor(a / b),
     "min": sympy.Min,
     "max": sympy.Max,
     "step": lambda x: sympy.Piecewise((1, x >= 0), (0, True)),

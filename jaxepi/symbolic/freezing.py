@@ -31,7 +31,7 @@ def freezable(model: FileModel) -> tuple[Structure, dict[str, Expression]]:
     for name, tree in definitions.items():
         if dependencies(definitions, tree) & set(structure.compartments):
             found.setdefault(_summed(tree, structure) or name, Name(name))
-    for node in (node for tree in model.expressions() for node in walk(tree)):
+    for node in (node for tree in model.structure.expressions for node in walk(tree)):
         if terms := _summed(node, structure):
             found.setdefault(terms, node)
     index = {key: i for i, key in enumerate(list(found)[:_MOST])}

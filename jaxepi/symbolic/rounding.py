@@ -33,6 +33,8 @@ def _interpolate(t: Any, *points: Any) -> Any:
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "^": np.power,
+    "floor": np.floor,
+    "mod": np.mod,
     "min": lambda *values: functools.reduce(np.minimum, values),
     "max": lambda *values: functools.reduce(np.maximum, values),
     "step": lambda x: np.where(x >= 0, 1.0, 0.0),

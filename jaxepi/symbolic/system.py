@@ -168,7 +168,7 @@ class System:
     @cached_property
     def held_time(self) -> Expr:
         """That of the numerical analysis: zero, unless the rates are off then."""
-        timed = any(map(uses_time, self.model.expressions()))
+        timed = any(map(uses_time, self.model.structure.expressions))
         if not (timed and self.model.infected):
             return sympy.S.Zero
         return number(round(float(HostSystem(self.model).timing.t), 9))

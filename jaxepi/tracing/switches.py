@@ -1,9 +1,10 @@
 """How a model's code depends on time, and where it switches, read from its traced program.
 
-Each value is followed through the program as constant in time, affine in time, or neither. A
-comparison of affine values switches at a time that can be computed, and differentiated. Sums,
-products, waves and exponentials of time cannot hide a pulse. The result of any other operation on
-time might, and is returned as a signal to be searched.
+Each value is followed through the program as constant in time, affine in time, either of those
+between switches, or neither. A comparison of affine values switches at a time that can be computed,
+and differentiated. Of a `floor`, a remainder, or a comparison that follows one, the next switch can
+be. Sums, products, waves and exponentials of time cannot hide a pulse. The result of any other
+operation on time might, and is returned as a signal to be searched.
 """
 
 import enum
@@ -40,8 +41,10 @@ _CONTINUOUS = ("_interp", "sinc", "hypot")  # their comparisons choose among pie
 
 class _Time(enum.IntEnum):
     CONSTANT = 0
-    AFFINE = 1
-    OTHER = 2
+    STAIRS = 1  # constant between known switches
+    AFFINE = 2
+    PIECEWISE = 3  # affine between them
+    OTHER = 4
 
 
 class _Value(NamedTuple):
@@ -55,6 +58,8 @@ class Findings:
     """What one pass over the program finds. The arrays are values at the time of the pass."""
 
     gaps: list[Array] = field(default_factory=list)  # affine; a rate switches where one is zero
+    local_gaps: list[Array] = field(default_factory=list)  # likewise, but only piecewise affine
+    whole: list[bool] = field(default_factory=list)  # of each: it switches at every whole number
     signals: list[Array] = field(default_factory=list)
     unlocated: list[Array] = field(default_factory=list)  # what other switches in time depend on
     state_switch: bool = False
@@ -70,11 +75,33 @@ class Dissection:
         self._program, self.shapes = trace(jnp.zeros(()), *state)
         self.outline = self.at(None)  # with None in place of each array
 
-    def at(self, t: Array | None) -> Findings:
+    def at(self, t: Array | None, local_offsets: Sequence[Array] = ()) -> Findings:
         state = (_Value(None if t is None else x, on_state=True) for x in self._state)
-        walk = _Walk(evaluates=t is not None)
+        walk = _Walk(t is not None, (), local_offsets)
         walk.run(self._program, [_Value(t, _Time.AFFINE), *state])
         return walk.found
+
+    def next_switch(self, t: Array, delay: Array | None = None) -> Array:
+        """Of those that repeat, the first after `t`. With a `delay`, as in `staggered`."""
+        offsets = () if delay is None else self._local_offsets(t, delay)
+        gaps, slopes = self._local_gaps(t, offsets)
+        times = []
+        for gap, slope, whole in zip(gaps, slopes, self.outline.whole, strict=True):
+            level = jnp.floor(gap) + (slope > 0) if whole else 0.0
+            wait = (level - gap) / jnp.where(slope == 0, 1.0, slope)
+            times.append(jnp.where((slope != 0) & (wait >= 0), t + wait, jnp.inf).ravel())
+        joined = jnp.concatenate(times)
+        return joined[joined.argmin()]
+
+    def _local_gaps(self, t: Array, offsets: Sequence[Array] = ()) -> tuple[list, list]:
+        return jax.jvp(lambda t: self.at(t, offsets).local_gaps, (t,), (jnp.ones(()),))
+
+    def _local_offsets(self, t: Array, most: Array) -> list[Array]:
+        if not self.outline.local_gaps:
+            return []
+        # Not at the very start, where a floor would dip below zero.
+        most = jnp.where(t > 2 * most, most, 0.0)
+        return _offsets(self._local_gaps(jax.lax.stop_gradient(t))[1], most, first=0.3)[0]
 
     def switching_times(self) -> Float[Array, " switches"]:
         times = [jnp.zeros(0)]
@@ -89,18 +116,15 @@ class Dissection:
         Where a switch coincides with another, or with any other stop, the solver cannot tell how
         much of the jump moves with which.
         """
-        times, offsets, done = self.switching_times(), [], 0
-        delays = jax.lax.stop_gradient(most) * (0.5 + (np.arange(len(times)) * 0.618034) % 0.5)
-        for slope in jax.lax.stop_gradient(self._gaps()[1]):
-            offsets.append(slope * delays[done : done + slope.size].reshape(slope.shape))
-            done += slope.size
+        offsets, delays = _offsets(self._gaps()[1], most, first=0.0)
 
         def function(t: Array, *state: Any) -> Any:
             inputs = [_Value(x, on_state=True) for x in jax.tree.leaves(state)]
-            found = _Walk(True, offsets).run(self._program, [_Value(t, _Time.AFFINE), *inputs])
+            walk = _Walk(True, offsets, self._local_offsets(t, most))
+            found = walk.run(self._program, [_Value(t, _Time.AFFINE), *inputs])
             return jax.tree.unflatten(jax.tree.structure(self.shapes), [v.array for v in found])
 
-        return function, times + delays
+        return function, self.switching_times() + delays
 
     def _gaps(self) -> tuple[list[Array], list[Array]]:
         """At time zero, and their slopes."""
@@ -109,9 +133,21 @@ class Dissection:
         return jax.jvp(lambda t: self.at(t).gaps, (jnp.zeros(()),), (jnp.ones(()),))
 
 
+def _offsets(slopes: Sequence[Array], most: Array, first: float) -> tuple[list[Array], Array]:
+    """By how much each gap must move for its own delay, and those delays."""
+    slopes, most = jax.lax.stop_gradient((slopes, most))
+    ends = np.cumsum([0, *(slope.size for slope in slopes)])
+    delays = most * (0.5 + (first + np.arange(ends[-1]) * 0.618034) % 0.5)
+    spans = zip(slopes, ends, ends[1:], strict=False)
+    return [slope * delays[a:b].reshape(slope.shape) for slope, a, b in spans], delays
+
+
 class _Walk:
-    def __init__(self, evaluates: bool, offsets: Sequence[Array] = ()) -> None:
-        self.found, self._evaluates, self._offsets = Findings(), evaluates, iter(offsets)
+    def __init__(
+        self, evaluates: bool, offsets: Sequence[Array], local_offsets: Sequence[Array]
+    ) -> None:
+        self.found, self._evaluates = Findings(), evaluates
+        self._offsets, self._local_offsets = iter(offsets), iter(local_offsets)
 
     def run(self, program: Any, inputs: Sequence[_Value]) -> list[_Value]:
         jaxpr = program.jaxpr
@@ -140,19 +176,53 @@ class _Walk:
         self.found.steep |= name in _ROOTS and on_state
         if time == _Time.CONSTANT:
             return [_Value(array, _Time.CONSTANT, on_state) for array in arrays]
-        if name in _COMPARISONS and switches and time == _Time.AFFINE and not on_state:
-            gap: Any = jnp.subtract(*(value.array for value in inputs)) if self._evaluates else None
-            self.found.gaps.append(gap)
-            if (offset := next(self._offsets, None)) is not None:
-                arrays = [bind(equation, gap, offset.astype(gap.dtype))]
-        elif not _is_plain(equation, inputs):
+        if time == _Time.STAIRS:
+            return [_Value(array, _Time.OTHER if on_state else time, on_state) for array in arrays]
+        linear = time <= _Time.PIECEWISE and not on_state
+        affine = all(value.time in (_Time.CONSTANT, _Time.AFFINE) for value in inputs)
+        if linear and switches and name in _COMPARISONS:
+            return [_Value(self._compared(equation, inputs, arrays[0], affine), _Time.STAIRS)]
+        if linear and switches and _repeats(equation, inputs):
+            time = _Time.PIECEWISE if name == "rem" else _Time.STAIRS
+            return [_Value(self._rounded(equation, inputs, arrays[0]), time)]
+        if not _is_plain(equation, inputs):
             self.found.signals += arrays
             if switches and not on_state:
                 self.found.unlocated += [value.array for value in inputs]
-        affine = time == _Time.AFFINE and not on_state and _is_linear(equation, inputs)
-        return [
-            _Value(array, _Time.AFFINE if affine else _Time.OTHER, on_state) for array in arrays
-        ]
+        time = _Time.AFFINE if affine else _Time.PIECEWISE
+        time = time if linear and _is_linear(equation, inputs) else _Time.OTHER
+        return [_Value(array, time, on_state) for array in arrays]
+
+    def _compared(self, equation: JaxprEqn, inputs: list[_Value], result: Any, once: bool) -> Any:
+        gap: Any = jnp.subtract(*(value.array for value in inputs)) if self._evaluates else None
+        offset = next(self._offsets if once else self._local_offsets, None)
+        if once:
+            self.found.gaps.append(gap)
+        else:
+            self.found.local_gaps.append(gap if offset is None else gap - offset)
+            self.found.whole.append(False)
+        return result if offset is None else bind(equation, gap, offset.astype(gap.dtype))
+
+    def _rounded(self, equation: JaxprEqn, inputs: list[_Value], result: Any) -> Any:
+        name, (x, *divisor) = equation.primitive.name, (value.array for value in inputs)
+        if (offset := next(self._local_offsets, None)) is not None:
+            shift = (offset * divisor[0] if divisor else offset).astype(x.dtype)
+            x = x - shift
+            result = bind(equation, x, *divisor)
+            result = result + shift if divisor else result
+        if self._evaluates:
+            x = x / divisor[0] if divisor else x + 0.5 * (name == "round")
+        self.found.local_gaps.append(x)
+        self.found.whole.append(True)
+        return result
+
+
+def _repeats(equation: JaxprEqn, inputs: Sequence[_Value]) -> bool:
+    """Whether it switches at evenly spaced values of its first input."""
+    name = equation.primitive.name
+    if name == "rem":
+        return inputs[1].time <= _Time.STAIRS
+    return name in ("floor", "ceil", "round") or _truncates(equation)
 
 
 def _is_real(variable: Any) -> bool:
@@ -175,11 +245,13 @@ def _switches(equation: JaxprEqn) -> bool:
 
 
 def _is_linear(equation: JaxprEqn, inputs: Sequence[_Value]) -> bool:
-    name, varying = equation.primitive.name, [value.time > _Time.CONSTANT for value in inputs]
+    name, varying = equation.primitive.name, [value.time > _Time.STAIRS for value in inputs]
     if name == "convert_element_type":
         return not _truncates(equation)
     if name == "div":
         return not varying[1]
+    if name == "select_n":
+        return not varying[0]
     return name in _LINEAR or (name in _PRODUCTS and sum(varying) == 1)
 
 

@@ -7,7 +7,7 @@ from oracle import Oracle
 import jaxepi
 from jaxepi.control.adjoint import adjoint
 from jaxepi.control.mesh import first_mesh, split
-from jaxepi.control.optimize import prepare
+from jaxepi.control.prepare import prepare
 from jaxepi.control.rollout import follow
 
 

@@ -7,7 +7,7 @@ from oracle import Oracle
 import jaxepi
 from jaxepi.control.mesh import first_mesh
 from jaxepi.control.objective import Cost
-from jaxepi.control.optimize import prepare
+from jaxepi.control.prepare import prepare
 
 SIR = """
 infected = ["I"]

@@ -5,6 +5,7 @@ import json
 import time
 import warnings
 from argparse import ArgumentParser, Namespace
+from array import array
 from collections import deque
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
@@ -71,7 +72,9 @@ def run(arguments: Namespace, console: Console) -> Outcome:
     memory = _memory(job, drawn, count, points)
     task = {"until": last_time(job), "points": points, "optimize": strategy}
     if isinstance(members, Mapping):
-        inputs: dict = {"draws": {name: digest(row.tobytes()) for name, row in members.items()}}
+        inputs: dict = {
+            "draws": {name: digest(array("d", row).tobytes()) for name, row in members.items()}
+        }
     else:
         inputs = {"members": members, **sampling}
     job.plan(inputs | task, ensemble_files(bool(points), strategy is not None, arguments.sobol))

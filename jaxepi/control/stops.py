@@ -1,0 +1,68 @@
+"""The times at which a model jumps, all in one list, for a mesh to pass through."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxepi.compiling.jit import compiled
+from jaxepi.errors import ModelError
+from jaxepi.integrate.calendar import Calendar, same_instant
+from jaxepi.integrate.schedule import declared_jumps, dissect, repeating
+from jaxepi.integrate.steps import Time
+from jaxepi.model.base import Model
+from jaxepi.model.event import events_of
+from jaxepi.model.file_model import FileModel
+from jaxepi.model.latched import latched
+from jaxepi.model.overview import repeats
+from jaxepi.model.validate import is_traced
+from jaxepi.tracing.flow import tracing
+from jaxepi.tracing.switches import Dissection
+
+USUAL_ROOM, _MOST_REPEATS = 512, 4096
+
+
+def all_jumps(model: Model, code: Dissection, end: Time, room: int) -> list[Array]:
+    """`room` is for those that repeat, and for the dates of events."""
+    return [*declared_jumps(model), code.switching_times(), _repeats(model, code, end, room)]
+
+
+def _repeats(model: Model, code: Dissection, end: Time, room: int) -> Float[Array, " room"]:
+    """Padded with the end."""
+    if not (after := repeating(code, Calendar(model, end) if events_of(model) else None, end)):
+        return jnp.zeros(0)
+
+    def following(t: Time, _: None) -> tuple[Time, Time]:
+        t = after(t)
+        return (jnp.where(t < end - same_instant(end), t, end),) * 2
+
+    return lax.scan(following, jnp.zeros(()), length=room)[1]
+
+
+@compiled
+def _count(model: Model, end: Time) -> Array:
+    model = latched(model)
+    return (_repeats(model, dissect(model), end, _MOST_REPEATS + 1) < end).sum()
+
+
+def room_for(model: Model, end: float) -> int:
+    """One of a few sizes, so that edits share their compiled code."""
+    if isinstance(model, FileModel) and not repeats(model.structure):
+        return 0
+    if tracing() or is_traced(end):
+        return USUAL_ROOM
+    if not isinstance(model, FileModel) and not (events_of(model) or _repeating_switches(model)):
+        return 0
+    count = int(_count(model, np.asarray(end, float)))
+    if count > _MOST_REPEATS:
+        raise ModelError(
+            f"{model.name} has more than {_MOST_REPEATS:,} events or repeating switches before its "
+            "horizon, and a mesh must pass through each. Shorten the horizon, or average the rates."
+        )
+    return next(room for room in (8, 64, USUAL_ROOM, _MOST_REPEATS) if count <= room)
+
+
+@compiled
+def _repeating_switches(model: Model) -> tuple[Array, ...]:
+    """A zero for each. As a kernel, it is traced only once."""
+    return tuple(jnp.zeros(()) for _ in dissect(model).outline.local_gaps)
