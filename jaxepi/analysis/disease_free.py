@@ -43,7 +43,7 @@ def drift_slopes(system: System, y: Vector) -> Operator:
     return system.slopes(flat_rates, scatter(y, system.healthy), system.healthy, system.healthy)
 
 
-def _idle(system: System) -> Bool[Array, " healthy"]:
+def idle_compartments(system: System) -> Bool[Array, " healthy"]:
     """The uninfected compartments on which nothing depends."""
     x = generic_state(system.start)
     system.expect(x, xp.where(system.sick, 0.0, system.start))
@@ -122,7 +122,7 @@ def find_disease_free(system: System) -> DiseaseFree:
     if not healthy.any():
         return DiseaseFree(xp.zeros(len(healthy)), xp.asarray(~healthy), xp.asarray(healthy), False)
     fixed = System(*detached((system.model, system.t))) if tracing() else system
-    idle = _idle(fixed)
+    idle = idle_compartments(fixed)
     start, traced_back = Uninfection(fixed)(system.start)
     y, settled = PseudoTransient().settle(fixed, detached(start) if tracing() else start, idle)
     slopes, continuum = drift_slopes(fixed, y).scale_rows(1.0 - idle), None
@@ -178,7 +178,7 @@ def linear_disease_free(system: System) -> tuple[DiseaseFree, Bool[Array, ""]]:
     healthy = system.healthy
     if not healthy.any():
         return find_disease_free(system), xp.array(True)
-    start, idle = select(system.start, healthy), _idle(system)
+    start, idle = select(system.start, healthy), idle_compartments(system)
     slopes = drift_slopes(system, start)
     fastest, matrix = speed(slopes), slopes.columns()
     stay = inverse(xp.where(idle[:, None], np.eye(len(start)) * fastest, -matrix))

@@ -14,6 +14,8 @@ from jaxepi.analysis.disease_free import CLOSED_NOTE, named_state
 from jaxepi.analysis.flat import check_infected, flat_infections, select
 from jaxepi.analysis.modes import Mode, generation_mode
 from jaxepi.analysis.operators import Operator, inverse
+from jaxepi.analysis.over_a_period import repeating_events
+from jaxepi.analysis.periodic import left_out, plain_threshold, traced_value
 from jaxepi.analysis.spectral import spectral_radius
 from jaxepi.analysis.system import HostSystem, System, check_small, is_large, on_host
 from jaxepi.analysis.threshold import (
@@ -35,8 +37,9 @@ from jaxepi.integrate.linear import matmul
 from jaxepi.integrate.steps import Vector
 from jaxepi.integrate.trajectory import Trajectory
 from jaxepi.model.base import Model, Scalar, as_float, detached, state_layout
+from jaxepi.model.event import events_of
 from jaxepi.model.layout import Values
-from jaxepi.model.validate import is_traced
+from jaxepi.model.validate import end_time, is_traced
 from jaxepi.tracing.flow import tracing
 
 
@@ -82,22 +85,37 @@ def value_and_code(model: Model) -> tuple[Float[Array, ""], Int[Array, ""]]:
     return blockwise(lambda model: threshold(model)[:2], model, lanes, with_shortcuts)
 
 
+def _on_events(model: Model) -> list[str]:
+    seasons = " For those that repeat, give the period: --period T, or period=T in Python."
+    note = "Events are left out." + seasons * bool(repeating_events(model))
+    return [note] if events_of(model) else []
+
+
 @on_host
 def announced_threshold(model: Model) -> tuple[HostSystem, Threshold]:
     """For a result that has no notes, so that what was done about time must be a warning."""
     system = HostSystem(model)
     found = require_threshold(system)
-    for note in system.timing.notes:
+    for note in (*system.timing.notes, *_on_events(model)):
         warnings.warn(f"R0 of {model.name}: {note}", stacklevel=4)
     return system, found
 
 
-def reproduction_number(model: Model) -> Float[Array, ""]:
+def reproduction_number(model: Model, *, period: float | None = None) -> Float[Array, ""]:
     """R0: the spectral radius of the next-generation matrix at the disease-free state.
 
-    Where R0 is undefined this raises `SolveError`, or under `jit`, `vmap` or `grad` gives NaN.
+    With a `period`, after which the rates and events repeat, it is the threshold about the periodic
+    disease-free solution. Where R0 is undefined this raises `SolveError`, or under `jit`, `vmap` or
+    `grad` gives NaN.
     """
     check_infected(model)
+    if period is not None:
+        period = end_time(model, period, "period")
+        if tracing():
+            return traced_value(model, as_float(period))
+        for note in left_out(model):
+            warnings.warn(f"R0 of {model.name}: {note}", stacklevel=2)
+        return as_float(plain_threshold(model, period).value)
     if tracing():
         return value_and_code(model)[0]
     return as_float(announced_threshold(model)[1].value)
@@ -131,7 +149,7 @@ def generation_summary(model: Model) -> NextGeneration:
         tuple(labels),
         dict(zip(labels, parts.tolist(), strict=True)),
         named_state(system, state),
-        (*[CLOSED_NOTE] * on_continuum(system, state), *system.timing.notes),
+        (*[CLOSED_NOTE] * on_continuum(system, state), *system.timing.notes, *_on_events(model)),
     )
 
 
@@ -155,7 +173,7 @@ def effective_reproduction_number(model: Model, path: Trajectory) -> Float[Array
     check_infected(model)
     if set(path.states) != set(model.compartments):
         raise ModelError(f"The trajectory is not one of {model.name}: its compartments differ.")
-    values, converged = _effective(model, path.t, path.states, path.controls)
+    values, converged = _effective(model, path.t, path.states, path.controls, path.parameters)
     if not is_traced(converged) and (failed := np.count_nonzero(~np.asarray(converged))):
         warnings.warn(
             f"The effective reproduction number of {model.name} did not converge at {failed} of "
@@ -165,9 +183,11 @@ def effective_reproduction_number(model: Model, path: Trajectory) -> Float[Array
     return values
 
 
-def _current(model: Model, t: Scalar, state: Values, u: Values) -> tuple[Operator, Operator]:
+def _current(
+    model: Model, t: Scalar, state: Values, u: Values, set_by_events: Values
+) -> tuple[Operator, Operator]:
     """F and -V among those who are uninfected now."""
-    system = System(model, t, u)
+    system = System(model.replace(set_by_events), t, u)
     x = system.layout.flatten(state)
     new, transfers = transmission(system, jnp.where(system.sick, 0.0, x))
     # Scaled to the true incidence, as the infected also count in N and saturate contacts.

@@ -39,13 +39,14 @@ class Timing(NamedTuple):
 
     @property
     def notes(self) -> list[str]:
+        seasons = " If they repeat, give their period: --period T, or period=T in Python."
         if self.t > 0:
             return [
                 "Transmission or recovery is off at time zero, so the rates are held at their "
-                f"values at t = {round(float(self.t), 12):.6g}, when it is on."
+                f"values at t = {round(float(self.t), 12):.6g}, when it is on.{seasons}"
             ]
         held = "The rates change with time; they are held at their values at time zero."
-        return [held] if self.varies else []
+        return [held + seasons] if self.varies else []
 
 
 def _reads_time(model: Model) -> bool:

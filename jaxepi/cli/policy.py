@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from jaxepi.cli.arguments import positive_number, share, whole_number
 from jaxepi.errors import ModelError
 from jaxepi.limits import MAX_INTERVALS, MAX_ROBUST_MEMBERS
-from jaxepi.model.overview import has_cost
+from jaxepi.model.overview import chooses, has_cost
 from jaxepi.model.path_limits import broken_at_start
 from jaxepi.model.spec import Spec, Strategy, Structure
 from jaxepi.studies.questions import Questions, Robustness
@@ -46,8 +46,10 @@ def read_policy(arguments: Namespace, spec: Spec, strategies: Mapping[str, Strat
 
 def check_problem(structure: Structure) -> None:
     name = structure.name
-    if not structure.controls:
-        raise ModelError(f"{name} has no controls to optimise: list them in [controls].")
+    if not chooses(structure):
+        raise ModelError(
+            f"{name} has no controls to optimise: list them in [controls], or in [decisions]."
+        )
     if not has_cost(structure):
         raise ModelError(
             f"{name} has no cost to minimise: give [objective] a 'horizon', and a 'running' or "
@@ -62,6 +64,8 @@ def check_constraints(spec: Spec, strategies: Mapping[str, Strategy], method: st
             f"{structure.name} has [constraints] ({', '.join(dict(structure.constraints))}), which "
             f"the method '{method}' cannot honour: leave out --method and --textbook."
         )
+    if structure.decisions or structure.events:  # either may mend a broken start
+        return
     reasons = {name: broken_at_start(spec, strategy) for name, strategy in strategies.items()}
     for name, reason in reasons.items():
         if reason:

@@ -156,10 +156,11 @@ class Optimum(Summarised, eqx.Module):
         return dataset(self.t, {**self.states, **controls, **costates}, axes, about)
 
     def plot(self) -> "Figure":
-        """A panel for each control, and for each switching function."""
+        """A panel for each control and each switching function; without any, the states."""
         from jaxepi.drawing.controls import plot_controls
+        from jaxepi.drawing.states import plot_states
 
-        return plot_controls({"": self})
+        return (plot_controls if self.controls else plot_states)({"": self})
 
     def _summary(self) -> Summary:
         t = np.asarray(self.t)

@@ -72,7 +72,7 @@ class _Trial(eqx.Module):
 
         cost, violates, codes = jax.lax.map(one, self.stacked)
         return {
-            "cost": jnp.append(cost, jnp.nan),
+            "cost": jnp.append(cost, 0.0),  # its own optimum is searched for afterwards
             "violates": jnp.append(violates, False),
             "status": Status(codes.max()),
         }

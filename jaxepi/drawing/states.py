@@ -49,12 +49,13 @@ def plot_states(
     groups: dict[str, Style] = {}
     limited = False
     with styled():
-        figure, grid = view_panels(views_of(runs.values(), "states"))
+        shown = [*views_of(runs.values(), "states"), *views_of(runs.values(), "parameters")]
+        figure, grid = view_panels(shown)
         for view, axes in grid:
             curves = []
             for label, run in runs.items():
-                if view.name in run.states:
-                    curves.append(view.of(run.states[view.name]))
+                if view.name in (series := {**run.states, **getattr(run, "parameters", {})}):
+                    curves.append(view.of(series[view.name]))
                     lines = axes.plot(*as_lines(run.t, curves[-1]), **styles[label])
                     groups |= colour_groups(lines, view)
             # A limit on an array holds in each group, and says nothing of a total.
@@ -81,12 +82,12 @@ def styles_of(labels: Collection[str], order: Sequence[str] | None) -> dict[str,
 
 
 def views_of(results: Iterable[Series], kind: str) -> list[list[View]]:
-    """Of each of the "states" or "controls". Controls do not add up, so they are averaged."""
+    """Of each of the "states", "controls" or "parameters" that events set. Only states add up."""
     found = {}
     for result in results:
-        for name, values in getattr(result, kind).items():
+        for name, values in getattr(result, kind, {}).items():
             shape, axes = np.shape(values)[result.t.ndim :], dict(result.axes).get(name, ())
-            found[name] = views(name, shape, axes, mean=kind == "controls")
+            found[name] = views(name, shape, axes, mean=kind != "states")
     return list(found.values())
 
 

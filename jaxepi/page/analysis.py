@@ -9,7 +9,7 @@ from jaxepi.figures.analysis import plot_effective, plot_elasticities
 from jaxepi.figures.bifurcation import plot_bifurcation
 from jaxepi.model.spec import Structure
 from jaxepi.page.section import Context, Fact, Part, Unsupported, figure
-from jaxepi.studies.analysis import Analysis, study
+from jaxepi.studies.analysis import Analysis, periodic_study, study
 from jaxepi.tables.analysis import bifurcation_verdict, contributions, results, tables, unaffecting
 
 _STABILITY = {True: "stable", False: "unstable"}
@@ -24,14 +24,17 @@ def require_infection(structure: Structure) -> None:
 
 def build(context: Context) -> Part:
     require_infection(context.spec.structure)
-    found, failures = study(
-        context.spec,
-        parameter=context.bifurcation,
-        evident=True,
-        until=context.until,
-        theorems=True,
-        progress=context.progress,
-    )
+    if context.period:
+        found, failures = periodic_study(context.spec, context.period, context.until)
+    else:
+        found, failures = study(
+            context.spec,
+            parameter=context.bifurcation,
+            evident=True,
+            until=context.until,
+            theorems=True,
+            progress=context.progress,
+        )
     body = [
         _reproduction(found),
         _equilibria(found),
@@ -42,11 +45,11 @@ def build(context: Context) -> Part:
 
 
 def _reproduction(found: Analysis) -> Content:
-    if not found.generation:
+    if found.R0 is None:
         return None
     parts: list[Content] = [
-        tag("h3", f"Basic reproduction number: R0 = {found.generation.R0:.4g}"),
-        table(contributions(found.generation)),
+        tag("h3", f"Basic reproduction number: R0 = {found.R0:.4g}"),
+        table(contributions(found.generation)) if found.generation else None,
     ]
     if found.elasticities:
         caption = "The relative change in R0 for a small relative rise in each parameter."
@@ -89,10 +92,11 @@ def _outcome(check: Check) -> Html:
 
 def _facts(found: Analysis) -> list[Fact]:
     facts = []
-    if found.generation:
+    if found.R0 is not None:
         free = found.disease_free
         detail = f"the disease-free state is {_STABILITY[free.stable]}" if free else ""
-        facts.append(Fact("R0", f"{found.generation.R0:.4g}", detail))
+        detail = f"over a period of {found.period:g}" if found.period else detail
+        facts.append(Fact("R0", f"{found.R0:.4g}", detail))
     if found.endemic is not None:
         kinds = ", ".join(_STABILITY[each.stable] for each in found.endemic)
         facts.append(Fact("Endemic equilibria", f"{len(found.endemic) or 'none'} found", kinds))

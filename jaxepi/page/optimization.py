@@ -3,7 +3,7 @@
 from jaxepi.display.markup import Content, badge, note, table
 from jaxepi.display.table import Cell, Table
 from jaxepi.figures.optimization import figures
-from jaxepi.model.overview import has_cost, strategies_of
+from jaxepi.model.overview import chooses, has_cost, strategies_of
 from jaxepi.model.spec import Structure
 from jaxepi.page.section import Context, Fact, Part, Unsupported, figure
 from jaxepi.studies.file_names import robust_stems
@@ -19,8 +19,10 @@ _MEANING = (
 
 
 def require_problem(structure: Structure) -> None:
-    if not (structure.controls and has_cost(structure)):
-        raise Unsupported("It needs [controls], and an [objective] with a horizon and a cost.")
+    if not (chooses(structure) and has_cost(structure)):
+        raise Unsupported(
+            "It needs [controls] or [decisions], and an [objective] with a horizon and a cost."
+        )
 
 
 def solve(context: Context) -> Optimization:
@@ -64,7 +66,7 @@ def _figures(found: Optimization) -> Content:
         },
         "convergence": "The optimiser's cost at each iteration.",
     }
-    return [figure(drawn[stem], caption) for stem, caption in captions.items()]
+    return [figure(drawn[stem], caption) for stem, caption in captions.items() if stem in drawn]
 
 
 def _facts(found: Optimization) -> list[Fact]:
@@ -77,4 +79,6 @@ def _facts(found: Optimization) -> list[Fact]:
         detail += f", the {robust.label} over {robust.members:,} members"
     if not all(best.converged for best in found.optima.values()):
         detail += ", of those that converged"
-    return [Fact("Lowest cost", f"{float(found.optima[name].cost):,.6g}", detail)]
+    best, label = found.optima[name], "Lowest cost" if found.sense > 0 else "Highest objective"
+    chosen = (Fact(key, f"{float(x):,.5g}", "decided") for key, x in best.decisions.items())
+    return [Fact(label, f"{float(best.cost):,.6g}", detail), *chosen]

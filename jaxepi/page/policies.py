@@ -6,6 +6,7 @@ from jaxepi.decision.economics import as_frame, comparison_of
 from jaxepi.decision.trade_off import trade_off
 from jaxepi.display.markup import note, table
 from jaxepi.figures.policies import plot_plane, plot_trade_off
+from jaxepi.model.spec import Structure
 from jaxepi.page.optimization import require_problem, solve
 from jaxepi.page.section import Context, Fact, Part, Unsupported, figure
 from jaxepi.studies.optimization import missing_points, pricing_weights
@@ -13,8 +14,14 @@ from jaxepi.studies.questions import names_infections
 from jaxepi.tables import policies
 
 
+def _require_controls(structure: Structure) -> None:
+    require_problem(structure)
+    if structure.decisions:
+        raise Unsupported("It counts the cost of controls only, so it needs no [decisions].")
+
+
 def comparison(context: Context) -> Part:
-    require_problem(context.spec.structure)
+    _require_controls(context.spec.structure)
     if not names_infections(context.spec.structure):
         raise Unsupported("It needs 'infected', and [new_infections] if the file has [equations].")
     found = context.once(solve)
@@ -34,7 +41,7 @@ def comparison(context: Context) -> Part:
 
 def curve(context: Context) -> Part:
     """Of the cheapest strategy only, since each curve is many optimisations."""
-    require_problem(context.spec.structure)
+    _require_controls(context.spec.structure)
     found = context.once(solve)
     if (name := found.cheapest) is None:
         raise Unsupported("It needs a strategy that converged.")

@@ -33,6 +33,7 @@ class Context:
     bifurcation: str | None = None
     progress: Callable[[str], None] = lambda message: None
     questions: Questions = field(default_factory=Questions)
+    period: float | None = None
     _known: dict[Callable, Any] = field(default_factory=dict, repr=False)
 
     def once(self, compute: Callable[["Context"], T]) -> T:

@@ -7,6 +7,7 @@ from jaxepi.integrate.diagnose import negative_compartments, unwarned
 from jaxepi.model.overview import assignments
 from jaxepi.page.section import Context, Part, figure
 from jaxepi.studies.simulation import study
+from jaxepi.tables.events import in_brief
 from jaxepi.tables.simulation import results
 
 _TIMES = 2001  # as in the analysis, so that they share a compilation
@@ -23,6 +24,7 @@ def build(context: Context) -> Part:
         note(f"Controls are held at {assignments(spec.held)}.") if spec.held else None,
         table(ends),
         note(pooling) if pooling else None,
+        table(in_brief(spec.structure, path), "Events") if path.events else None,
     ]
     warnings = list(negative_compartments(path.t, path.states, path.axes))
     failures = [found.failure] if found.failure else []

@@ -11,6 +11,8 @@ import numpy as np
 from jaxepi.analysis.bifurcation import Bifurcation, bifurcation
 from jaxepi.analysis.elasticities import elasticities
 from jaxepi.analysis.equilibria import disease_free_equilibrium, endemic_equilibria
+from jaxepi.analysis.flat import infected_mask
+from jaxepi.analysis.periodic import MOST_CARRIED, left_out, periodic_elasticities, plain_threshold
 from jaxepi.analysis.reproduction import (
     NextGeneration,
     effective_reproduction_number,
@@ -58,6 +60,12 @@ class Analysis:
     spectrum: Spectrum | None = None
     theorems: Mapping[str, "Check"] | None = None
     remarks: Sequence[str] = field(default_factory=tuple)
+    period: float | None = None
+    periodic: float | None = None  # R0 over that period
+
+    @property
+    def R0(self) -> float | None:
+        return self.generation.R0 if self.generation else self.periodic
 
     @property
     def equilibria(self) -> dict[str, Equilibrium]:
@@ -145,6 +153,34 @@ def study(
     return Analysis(spec, generation, remarks=remarks, **parts), list(dict.fromkeys(failures))
 
 
+def periodic_study(spec: Spec, period: float, until: float | None) -> tuple[Analysis, list[str]]:
+    """R0 over a period, and its elasticities. Such a model has no equilibria to speak of."""
+    model, parts = from_spec(spec), dict[str, Any]()
+    remarks = [
+        f"R0 is the threshold over a period of {period:g}, about the periodic disease-free "
+        "solution. Equilibria and the matrices F and V do not apply.",
+        *left_out(model),
+    ]
+    try:
+        found = plain_threshold(model, period)
+        parts["periodic"] = float(found.value)
+        if infected_mask(model).sum() > MOST_CARRIED:
+            remarks.append(
+                f"Elasticities are left out: their limit is {MOST_CARRIED} infected states."
+            )
+        elif model.parameters:
+            effects = periodic_elasticities(model, period, found)
+            parts["elasticities"] = elements(effects, spec.structure.axes)
+        if until:
+            path = simulate(model, times=np.linspace(0, until, _TIMES))
+            path = _thinned(path, _STRIDE) if is_large(model) else path
+            values = effective_reproduction_number(model, path)
+            parts["effective"] = np.asarray(path.t), np.asarray(values)
+    except SolveError as error:
+        return Analysis(spec, remarks=remarks, period=period, **parts), [str(error)]
+    return Analysis(spec, remarks=remarks, period=period, **parts), []
+
+
 def transmission_parameter(model: FileModel, effects: Mapping[str, float] | None) -> str | None:
     """Of the single numbers that scale new infections and no other flow, the one that R0 follows
     most closely."""
@@ -171,7 +207,7 @@ def affecting(effects: Mapping[str, float]) -> Mapping[str, float]:
 
 
 def _thinned(path: Trajectory, stride: int) -> Trajectory:
-    series = {name: getattr(path, name) for name in ("t", "states", "controls")}
+    series = {name: getattr(path, name) for name in ("t", "states", "controls", "parameters")}
     return with_fields(path, jax.tree.map(lambda values: values[::stride], series))
 
 

@@ -13,6 +13,7 @@ from jaxepi.integrate.simulate import simulate
 from jaxepi.integrate.status import Status
 from jaxepi.integrate.trajectory import Trajectory
 from jaxepi.model.base import Model, as_float, as_leaves, state_layout
+from jaxepi.model.event import events_of
 from jaxepi.model.validate import end_time
 
 _POINTS = 2001
@@ -21,7 +22,7 @@ _POINTS = 2001
 def controlled_run(model: Model, policy: Policy) -> tuple[Trajectory, str | None]:
     """The trajectory under a policy as far as it goes, and why it failed if it did."""
     times, layout = np.linspace(0.0, np.asarray(policy.t)[-1], _POINTS), state_layout(model)
-    run = replayed(model, policy, times) if model.held else None
+    run = replayed(model, policy, times) if model.held and not events_of(model) else None
     if run is None or not np.isfinite(run.cost):
         return _simulated(model, policy, times)
     states = OrderedDict(layout.unflatten(run.saved))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 from jaxepi.drawing.formats import FIGURE_FORMATS
+from jaxepi.model.spec import Structure
 from jaxepi.studies.questions import Questions
 from jaxepi.text.spelling import latin_spelling
 
@@ -48,11 +49,14 @@ def robust_stems(strategies: Iterable[str]) -> dict[str, str]:
     return {name: f"robust-{stem}" for name, stem in safe_stems(strategies).items()}
 
 
-def policy_files(strategies: Iterable[str], questions: Questions, constrained: bool) -> list[str]:
+def policy_files(
+    strategies: Iterable[str], questions: Questions, structure: Structure
+) -> list[str]:
     """What `optimize` writes besides `optimization_files`."""
     robust = questions.robust is not None
     both = ["comparison"] * questions.compare + ["trade-off"] * (questions.trade_off is not None)
-    tables = [*both, *["constraints"] * constrained, *["hold"] * (questions.hold is not None)]
+    tables = [*both, *["hold"] * (questions.hold is not None)]
+    tables += [name for name in ("constraints", "decisions") if getattr(structure, name)]
     tables += ["scores", "fresh-members"] * robust
     figures = figure_files(*both, *robust_stems(strategies if robust else ()).values())
     return [*figures, *(f"{stem}.csv" for stem in tables)]

@@ -38,15 +38,16 @@ class HoldingCost(NamedTuple):
     cost_held: float
     cost_free: float
     converged: bool
+    sense: float = 1.0
 
     @property
     def excess(self) -> float | None:
         if not (self.converged and self.cost_free):
             return None
-        return (self.cost_held - self.cost_free) / abs(self.cost_free)
+        return self.sense * (self.cost_held - self.cost_free) / abs(self.cost_free)
 
     def results(self) -> dict[str, object]:
-        return {**self._asdict(), "excess": self.excess}
+        return {**dict(zip(self._fields[:-1], self, strict=False)), "excess": self.excess}
 
 
 @dataclass
@@ -69,6 +70,10 @@ class Optimization:
         return strategies_of(self.spec.structure)
 
     @property
+    def sense(self) -> float:
+        return -1.0 if self.spec.structure.maximize else 1.0
+
+    @property
     def baseline(self) -> str:
         """The label of the uncontrolled run, which must differ from every strategy's."""
         label = "uncontrolled"
@@ -80,14 +85,15 @@ class Optimization:
     def cheapest(self) -> str | None:
         """Of the strategies that converged."""
         costs = {name: float(best.cost) for name, best in self.optima.items() if best.converged}
-        return min(costs, key=costs.__getitem__, default=None)
+        return min(costs, key=lambda name: self.sense * costs[name], default=None)
 
     def saving(self, name: str) -> float | None:
-        """None for a robust policy, whose cost is over members that the uncontrolled is not."""
+        """None for a robust policy, whose cost is over members that the uncontrolled is not, and
+        where the horizon is chosen."""
         reference = float(self.uncontrolled.cost)
-        if self.robust or not reference:
+        if self.robust or not reference or "horizon" in self.optima[name].decisions:
             return None
-        return (reference - float(self.optima[name].cost)) / abs(reference)
+        return self.sense * (reference - float(self.optima[name].cost)) / abs(reference)
 
 
 @unwarned()  # it says in which strategy
@@ -214,8 +220,10 @@ def _solve(
     found.optima[name] = best
     for message in negative_compartments(best.t, best.states, best.axes):
         found.warnings.append(f"in strategy {name}, {message}")
-    if hold is not None:
+    if hold is not None and found.strategies[name].optimize:
         progress(f"Optimising strategy {name} without --hold ...")
         free = attempt(optimize, " without --hold", **({} if robust else settings))
         converged = bool(nominal.converged and free.converged)
-        found.holding[name] = HoldingCost(hold, float(nominal.cost), float(free.cost), converged)
+        found.holding[name] = HoldingCost(
+            hold, float(nominal.cost), float(free.cost), converged, found.sense
+        )

@@ -6,6 +6,7 @@ from jaxepi.expressions.tree import Expression, Name, Number
 from jaxepi.model.equations import as_written, definitions, derivatives, right_sides
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.glossary import parameters_latex
+from jaxepi.model.overview import chooses
 from jaxepi.notation.formula import ZERO, Equation, Section, Term, apply, product, terms, total
 from jaxepi.notation.latex_math import Notation
 from jaxepi.notation.latex_page import typeset
@@ -14,9 +15,13 @@ from jaxepi.symbolic.system import System
 
 # Script letters, since H and R are usually compartments.
 _H, _R0 = apply("script", "H"), apply("indexed", apply("script", "R"), "0")
+_BETWEEN_EVENTS = (
+    " It holds between events. Across one, the costates are multiplied by the transposed Jacobian "
+    "of its jump."
+)
 _ON_A_BOUND = (
-    "Where only a derivative is given, the control is on its lower bound while that is positive, "
-    "on its upper bound while it is negative, and otherwise makes it zero."
+    "Where only a derivative is given, the control is on its lower bound while that is {}, "
+    "on its upper bound while it is {}, and otherwise makes it zero."
 )
 
 
@@ -44,8 +49,10 @@ def body(found: System) -> str:
 def statement(model: FileModel) -> list[Section]:
     structure = model.structure
     remark = "Arrays combine group by group, and a dot between two is the matrix product."
+    remarks = [remark] * bool(model.axes)
+    remarks += [f"The event {name} fires {e.text[0]}: {e.text[1]}." for name, e in structure.events]
     return _filled(
-        Section("Equations", derivatives(structure, model.parameters), remark * bool(model.axes)),
+        Section("Equations", derivatives(structure, model.parameters), " ".join(remarks)),
         Section("Definitions", definitions(structure)),
     )
 
@@ -54,17 +61,23 @@ def problem(model: FileModel) -> list[Section]:
     structure = model.structure
     costs = {"running cost": structure.running, "terminal cost": structure.terminal}
     rows = [(apply("words", k), as_written(structure, v)) for k, v in costs.items() if v]
-    if not (model.controls and rows):
+    if not (chooses(structure) and rows):
         return []
-    remark = f"The cost is minimised from time 0 to the horizon, {structure.horizon:g}."
+    bounds = dict(structure.decisions)
+    aim = "objective is maximised" if structure.maximize else "cost is minimised"
+    end = (
+        "a horizon that is chosen" if "horizon" in bounds else f"the horizon, {structure.horizon:g}"
+    )
+    ranges = ", ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in bounds.items())
+    remark = f"The {aim} from time 0 to {end}." + f" The decisions are {ranges}." * bool(bounds)
     rules = "; ".join(f"{rule.text} ({rule.kind})" for _, rule in structure.constraints)
     return [Section("Objective", rows, remark + f" It is subject to {rules}." * bool(rules))]
 
 
 def optimality(found: System) -> list[Section]:
     model, shown = found.model, Arrangement(found)
-    if not (stated := problem(model)):
-        return []
+    if not ((stated := problem(model)) and model.controls):
+        return stated
     structure, t = model.structure, Name(found.time.name)
     costates = {x: Name(symbol.name) for x, symbol in found.costates.items()}
     running = terms(as_written(structure, structure.running)) if structure.running else []
@@ -73,6 +86,9 @@ def optimality(found: System) -> list[Section]:
     order = ", ".join(f"{costate.name} for {x}" for x, costate in costates.items())
     remark = f"The costates are {order}."
     remark += " This system leaves out the constraints." * bool(structure.constraints)
+    remark += _BETWEEN_EVENTS * bool(structure.events)
+    sides_of_zero = ("negative", "positive") if structure.maximize else ("positive", "negative")
+    on_a_bound = _ON_A_BOUND.format(*sides_of_zero)
     adjoints = [(apply("d", costates[x], t), shown(g)) for x, g in found.adjoints.items()]
     ends = [(apply("at", costates[x], "t_f"), shown(v)) for x, v in found.transversality.items()]
     laws = [_law(found, name, shown) for name in found.controls]
@@ -81,7 +97,7 @@ def optimality(found: System) -> list[Section]:
         Section("Hamiltonian", [(_H, total([*running, *weighted]))], remark),
         Section("Adjoint system", adjoints),
         Section("Transversality conditions", ends),
-        Section("Optimal controls", laws, _ON_A_BOUND * (None in found.controls.values())),
+        Section("Optimal controls", laws, on_a_bound * (None in found.controls.values())),
     )
 
 

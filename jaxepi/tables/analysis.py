@@ -31,7 +31,8 @@ def results(found: Analysis) -> dict[str, object]:
     checked = ("applicable", "counterexample", "points", "message")
     return {
         "held": found.spec.held,
-        "R0": made and made.R0,
+        "R0": found.R0,
+        "period": found.period,
         "next_generation": made and _fields(made, matrices),
         "elasticities": found.elasticities,
         "disease_free": found.disease_free and _equilibrium(found.disease_free),
@@ -70,7 +71,7 @@ def tables(found: Analysis, whole: bool = False) -> dict[str, Table]:
 def text(found: Analysis) -> str:
     shown = {stem: table.text() for stem, table in tables(found).items()}
     blocks = [
-        f"R0 = {found.generation.R0:.8g}" if found.generation else "R0 could not be computed.",
+        "R0 could not be computed." if found.R0 is None else f"R0 = {found.R0:.8g}",
         *map(shown.get, ("next-generation", "elasticities")),
         _fill(unaffecting(found)),
         *map(shown.get, ("equilibria", "stability")),

@@ -34,7 +34,7 @@ def _answers(found: Optimization, name: str) -> dict[str, object]:
     robust, curve = found.questions.robust, found.trade_offs.get(name)
     return {
         "constraints": policies.constraint_results(found.spec.structure, found.optima[name]),
-        "hold": found.holding[name].results() if found.holding else None,
+        "hold": found.holding[name].results() if name in found.holding else None,
         "robust": policies.robust_results(found.robust[name], robust) if robust else None,
         "trade_off": None if curve is None else policies.trade_off_results(curve),
     }
@@ -44,7 +44,10 @@ def summary_table(found: Optimization) -> Table:
     reference = float(found.uncontrolled.cost)
     rows: list[list[Cell]] = [[found.baseline, None, reference, None, None, None, None]]
     for name, best in found.optima.items():
-        cost, controls = float(best.cost), " ".join(found.strategies[name].optimize)
+        cost, controls = (
+            float(best.cost),
+            " ".join([*found.strategies[name].optimize, *best.decisions]),
+        )
         evidence = [bool(best.converged), float(best.residual), len(best.history)]
         rows.append([name, controls, cost, found.saving(name), *evidence])
     return Table(_SUMMARY, rows, _FORMATS)
@@ -53,7 +56,10 @@ def summary_table(found: Optimization) -> Table:
 def exhibits(found: Optimization) -> dict[str, Exhibit]:
     """The tables that follow the summary, by the stem of their file names."""
     structure, robust, made = found.spec.structure, found.questions.robust, {}
-    made["arcs"] = arcs.in_brief(found.optima)
+    if structure.decisions:
+        made["decisions"] = policies.decisions(structure, found.optima)
+    if any(found.strategies[name].optimize for name in found.optima):
+        made["arcs"] = arcs.in_brief(found.optima)
     if structure.constraints:
         made["constraints"] = policies.constraints(structure, found.optima, bool(robust))
     if found.holding:
@@ -75,6 +81,10 @@ def notes(found: Optimization) -> list[str]:
     ]
     if any(any(flat(value)) for value in found.spec.held.values()):
         said.append(f"Unless optimised, controls are held at {assignments(found.spec.held)}.")
+    if found.spec.structure.maximize:
+        said.append("The objective, given as the cost, is maximised; a saving is a gain in it.")
+    if found.spec.structure.decisions:
+        said.append("The uncontrolled run has each decision at its first guess.")
     if robust := found.questions.robust:
         said.append(
             f"A strategy's cost is its {robust.label} over {robust.members:,} members. The "
@@ -126,6 +136,7 @@ def _describe(best: Optimum, strategy: Strategy) -> dict[str, object]:
         "method": best.method,
         "optimize": strategy.optimize,
         "set": strategy.set,
+        "decisions": best.decisions,
         "residual": best.residual,
         "mesh_error": best.mesh_error,
         "integration_error": best.integration_error,

@@ -44,6 +44,7 @@ def robust_results(result: "RobustOptimum", asked: Robustness) -> dict[str, obje
             "interpolation": nominal.interpolation,
             "t": nominal.t,
             "controls": nominal.controls,
+            "decisions": nominal.decisions,
         },
     }
 
@@ -67,6 +68,17 @@ def constraints(structure: Structure, optima: Mapping[str, "Optimum"], robust: b
     )
     formats = {"slack": ".4g", "shadow_price": ".4g"}
     return Exhibit("Constraints", Table(header, rows, formats), note)
+
+
+def decisions(structure: Structure, optima: Mapping[str, "Optimum"]) -> Exhibit:
+    rows: list[list[Cell]] = []
+    for strategy, best in optima.items():
+        for name, value in best.decisions.items():
+            lower, upper = dict(structure.decisions)[name]
+            on_bound = min(value - lower, upper - value) <= 2e-6 * (upper - lower)
+            rows.append([strategy, name, float(value), lower, upper, bool(on_bound)])
+    header = ("strategy", "decision", "value", "lower", "upper", "on a bound")
+    return Exhibit("Decisions", Table(header, rows, {"value": ".7g"}), "")
 
 
 def holding(costs: Mapping[str, HoldingCost]) -> Exhibit:

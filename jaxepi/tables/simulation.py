@@ -6,6 +6,7 @@ from jaxepi.display.series import series_csv
 from jaxepi.display.totals import course
 from jaxepi.model.overview import assignments, has_cost
 from jaxepi.studies.simulation import Simulation
+from jaxepi.tables import events
 
 
 def results(found: Simulation) -> dict[str, object]:
@@ -15,6 +16,8 @@ def results(found: Simulation) -> dict[str, object]:
         "held": found.spec.held,
         "t": found.path.t,
         "states": found.path.states,
+        "events": events.results(found.spec.structure, found.path),
+        "varying_parameters": found.path.parameters,
     }
 
 
@@ -26,9 +29,12 @@ def text(found: Simulation) -> str:
         notes.append(f"Controls held at {assignments(found.spec.held)}.")
     if has_cost(found.spec.structure) and path.status:
         notes.append(f"Cost: {float(path.cost):.8g}")
-    return "\n".join([table.text(), "", *notes]).rstrip()
+    fired = [events.in_brief(found.spec.structure, path).text(), ""] if path.events else []
+    return "\n".join([table.text(), "", *fired, *notes]).rstrip()
 
 
 def files(found: Simulation) -> dict[str, bytes]:
     path = found.path
-    return {"states.csv": series_csv(path.t, {**path.states, **path.controls}, path.axes)}
+    series = {**path.states, **path.controls, **path.parameters}
+    fired = {"events.csv": events.in_order(found.spec.structure, path).csv()} if path.events else {}
+    return {"states.csv": series_csv(path.t, series, path.axes), **fired}

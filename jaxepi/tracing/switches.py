@@ -182,6 +182,8 @@ class _Walk:
         affine = all(value.time in (_Time.CONSTANT, _Time.AFFINE) for value in inputs)
         if linear and switches and name in _COMPARISONS:
             return [_Value(self._compared(equation, inputs, arrays[0], affine), _Time.STAIRS)]
+        if linear and name in ("eq", "ne"):  # which differs only at instants
+            return [_Value(arrays[0], _Time.STAIRS)]
         if linear and switches and _repeats(equation, inputs):
             time = _Time.PIECEWISE if name == "rem" else _Time.STAIRS
             return [_Value(self._rounded(equation, inputs, arrays[0]), time)]

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Collection
 
-from jaxepi.cli.arguments import add_model_arguments, name_range
+from jaxepi.cli.arguments import add_model_arguments, name_range, positive_number
 from jaxepi.cli.console import Console
 from jaxepi.cli.job import Job
 from jaxepi.cli.outcome import Outcome
@@ -37,15 +37,28 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--wavelet", type=normalize, metavar="COMPARTMENT", help="the spectrum of its trajectory"
     )
     add_until(parser, "the last time of trajectories")
+    add_period(parser)
     parser.add_argument(
         "--theorems", action="store_true", help="search for counterexamples to the usual theorems"
     )
+
+
+def add_period(parser: ArgumentParser) -> None:
+    words = "R0 over this period, after which the rates and events repeat"
+    parser.add_argument("--period", type=positive_number, metavar="T", help=words)
+
+
+def check_period(arguments: Namespace) -> None:
+    for flag in ("bifurcation", "vary", "wavelet", "theorems") if arguments.period else ():
+        if getattr(arguments, flag, None):
+            raise ModelError(f"--period cannot be combined with --{flag}: run them apart.")
 
 
 def run(arguments: Namespace, console: Console) -> Outcome:
     job = Job(arguments, console)
     spec, parameter, wavelet = job.spec, arguments.bifurcation, arguments.wavelet
     check_analysable(spec.structure)
+    check_period(arguments)
     check_bifurcation(spec, parameter)
     check_name(
         "--wavelet", wavelet, labels_of(spec.structure, spec.structure.compartments), "compartment"
@@ -65,13 +78,17 @@ def run(arguments: Namespace, console: Console) -> Outcome:
     }
     files = analysis_files(bool(parameter), len(ranges), bool(wavelet), arguments.theorems)
     # A list, since the order of the ranges decides the axes.
-    job.plan(options | {"ranges": list(ranges.items())}, files)
+    period = {"period": arguments.period} if arguments.period else {}
+    job.plan(options | {"ranges": list(ranges.items())} | period, files)
     if runs:
         warn_without_horizon(job)
 
-    from jaxepi.studies.analysis import study
+    from jaxepi.studies.analysis import periodic_study, study
 
-    found, failures = study(spec, progress=console.progress, **options)
+    if period:
+        found, failures = periodic_study(spec, arguments.period, options["until"])
+    else:
+        found, failures = study(spec, progress=console.progress, **options)
     return job.deliver("analysis", found, "\n".join(failures) or None)
 
 

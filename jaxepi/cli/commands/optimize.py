@@ -1,4 +1,4 @@
-"""Find the optimal controls of each strategy."""
+"""Find the optimal controls and decisions of each strategy."""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
@@ -60,7 +60,7 @@ def run(arguments: Namespace, console: Console) -> Outcome:
     strategies = _chosen_strategies(spec.structure, arguments.strategy)
     check_constraints(spec, strategies, options["method"])
     questions = _questions(arguments, spec, strategies)
-    extra = policy_files(strategies, questions, bool(spec.structure.constraints))
+    extra = policy_files(strategies, questions, spec.structure)
     job.plan(
         {"strategies": list(strategies), **options, **asdict(questions)},
         [*optimization_files(strategies), *extra],
@@ -99,6 +99,12 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 
 def _questions(arguments: Namespace, spec: Spec, strategies: Mapping[str, Strategy]) -> Questions:
     countable, weights = names_infections(spec.structure), arguments.trade_off
+    if spec.structure.decisions and (arguments.compare or weights):
+        raise ModelError(
+            "--compare and --trade-off count the cost of controls only, so they cannot take "
+            "a model with [decisions]."
+        )
+    countable &= not spec.structure.decisions
     if arguments.compare and not countable:
         raise ModelError(
             f"--compare counts infections, so {spec.structure.name} needs 'infected', and "

@@ -10,7 +10,12 @@ from typing import TYPE_CHECKING
 
 from jaxepi.cli import interrupt
 from jaxepi.cli.arguments import add_model_arguments
-from jaxepi.cli.commands.analyze import check_analysable, check_bifurcation
+from jaxepi.cli.commands.analyze import (
+    add_period,
+    check_analysable,
+    check_bifurcation,
+    check_period,
+)
 from jaxepi.cli.console import Console
 from jaxepi.cli.folder import digest, is_present, locked
 from jaxepi.cli.job import Job
@@ -33,6 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--bifurcation", type=normalize, metavar="PARAMETER", help="add its bifurcation diagram")
     add_until(parser, "the last time of the simulation")
+    add_period(parser)
     add_policy_arguments(parser)
 
 
@@ -42,7 +48,9 @@ def run(arguments: Namespace, console: Console) -> Outcome:
     if parameter is not None:
         check_analysable(spec.structure)
         check_bifurcation(spec, parameter)
+    check_period(arguments)
     options = {"until": last_time(job), "bifurcation": parameter}
+    options |= {"period": arguments.period} if arguments.period else {}
     questions = read_policy(arguments, spec, strategies_of(spec.structure))
     inputs = {**options, **asdict(questions)}
     (stem,) = safe_stems([spec.structure.name]).values()

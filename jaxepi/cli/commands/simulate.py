@@ -33,7 +33,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace, console: Console) -> Outcome:
     job = Job(arguments, console)
     capped = {"max_step": arguments.max_step} if arguments.max_step else {}
-    job.plan({"until": last_time(job), "points": arguments.points, **capped}, SIMULATION_FILES)
+    job.plan(
+        {"until": last_time(job), "points": arguments.points, **capped},
+        [*SIMULATION_FILES, *["events.csv"] * bool(job.spec.structure.events)],
+    )
     warn_without_horizon(job)
 
     from jaxepi.studies.simulation import study

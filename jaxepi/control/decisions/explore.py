@@ -44,7 +44,7 @@ class Explored(NamedTuple):
 
 
 def spread(first: np.ndarray, each: int) -> np.ndarray:
-    """The first guess, then points of Roberts's (2018) additive sequence, which fill a box evenly."""
+    """The first guess, then Roberts's (2018) additive sequence, which fills a box evenly."""
     ratio = 2.0
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (len(first) + 1))

@@ -38,6 +38,7 @@ from jaxepi.tracing.flow import fetch, first_of, report
 # Each iteration costs the cube of the number of variables.
 _VARIABLES, _MOST_VARIABLES, _FIRST_INTERVALS = 256, 1024, 24
 _SCANNED, _ROUNDS, _ACCURACY = 12, 14, 1e-5
+_AIM = 0.02  # the share of the tolerance that the mesh is refined to, while that is cheap
 
 
 @compiled
@@ -94,6 +95,14 @@ class _Stage(NamedTuple):
         variables[self.rows[::-1]] = scaled[::-1]
         return np.append(point, np.clip(variables, 0, 1))
 
+    def switches(self, x: np.ndarray) -> np.ndarray:
+        """Where a control would jump, in each interval in which it passes between its bounds."""
+        if self.mesh.period is not None:
+            return np.zeros(0)
+        u, knots = self.variables(x)[: self.mesh.used], self.mesh.knots
+        k, j = np.nonzero(np.abs(u[2:] - u[:-2]) > 0.999)
+        return knots[k + 1] + self.mesh.lengths[k + 1] * np.abs(u[k + 2, j] - u[k + 1, j])
+
     def evaluate(self, x: np.ndarray) -> Point:
         found, slopes, _ = shoot(self.shot, x[: self.count], self.variables(x))
         return point_of(x, found, slopes, np.ones(1))
@@ -110,7 +119,9 @@ class _Stage(NamedTuple):
 class Joint:
     """`prepared` gives the request for the model and horizon at a point."""
 
-    def __init__(self, shot: Shot, prepared: Callable[[Any, float], Request], most: int | None):
+    def __init__(
+        self, shot: Shot, prepared: Callable[[Any, float], Request], most: int | None
+    ) -> None:
         self._shot, self._prepared = shot, prepared
         request = self._request(shot.choices.first)
         if request.open_sides is not None:
@@ -153,11 +164,13 @@ class Joint:
         steer = steering(self._shot, point, padded, base, basis[self._free], changes)
         return _Stage(self._shot._replace(steering=steer), request, mesh, self._free)
 
-    def _carried(self, old: _Stage, x: np.ndarray, finer: Mesh | None) -> tuple[_Stage, Point]:
-        """The same policy on its mesh as the decisions have moved it, or on a `finer` one."""
+    def _carried(
+        self, old: _Stage, x: np.ndarray, finer: np.ndarray | None
+    ) -> tuple[_Stage, Point]:
+        """The same policy on its mesh as the decisions have moved it, or on `finer` knots."""
         point = x[: old.count]
         knots = np.asarray(shoot(old.shot, point, old.variables(x))[2].knots[0])
-        stage = self._stage(point, knots if finer is None else np.asarray(finer.knots))
+        stage = self._stage(point, knots if finer is None else finer)
         rows = np.minimum(np.searchsorted(knots, stage.mesh.middles) - 1, old.mesh.used - 1)
         return stage, stage.evaluate(stage.packed(point, old.controls(x)[rows]))
 
@@ -186,12 +199,16 @@ class Joint:
             scale = max(abs(point.cost), least)
             found, errors = self._examined(stage, point, scale, costs)
             report("{} intervals, cost {:.8g}", stage.mesh.used, point.cost)
-            if found.code == Code.OK or not (left and np.isfinite(point.cost)):
+            roomy = 2 * stage.mesh.used < stage.mesh.capacity and errors.sum() > _AIM * tolerance
+            if (found.code == Code.OK and not roomy) or not (left and np.isfinite(point.cost)):
                 break
             if (point.violation > 0.01 and left < _ROUNDS - 3) or len(costs) >= iterations:
                 break
-            finer = split(stage.mesh, np.asarray(pieces_for_cost(errors, tolerance / 2)))[0]
-            stage, start = self._carried(stage, point.x, finer)
+            target = max(errors.sum() / 16, _AIM * tolerance / 2)
+            finer = split(stage.mesh, np.asarray(pieces_for_cost(errors, target)))[0]
+            stage, start = self._carried(
+                stage, point.x, np.append(stage.switches(point.x), finer.knots)
+            )
             point, more = stage.descend(start, scale, iterations - len(costs))
             costs += more
         best = stage.request.attempted(
