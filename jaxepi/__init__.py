@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from jaxepi.decision.robust import RobustOptimum as RobustOptimum
     from jaxepi.decision.robust import optimize_robust as optimize_robust
     from jaxepi.decision.trade_off import trade_off as trade_off
+    from jaxepi.ensemble.chance import Chance as Chance
     from jaxepi.ensemble.runner import run_ensemble as run_ensemble
     from jaxepi.ensemble.sampling import grid as grid
     from jaxepi.ensemble.sampling import sample as sample
@@ -58,6 +59,9 @@ if TYPE_CHECKING:
     from jaxepi.model.spec import Control as Control
     from jaxepi.model.spec import Strategy as Strategy
     from jaxepi.modelfile.load import load as load
+    from jaxepi.stochastic.branching import outbreak_probability as outbreak_probability
+    from jaxepi.stochastic.outcomes import stochastic_outcomes as stochastic_outcomes
+    from jaxepi.stochastic.simulate import simulate_stochastic as simulate_stochastic
     from jaxepi.symbolic.audit import audit as audit
     from jaxepi.symbolic.derivation import Derivation as Derivation
     from jaxepi.symbolic.derivation import derive as derive
@@ -99,6 +103,10 @@ _EXPORTS = {
     "symbolic.result": ["Audit"],
     "model.constraint": ["Constraint"],
     "model.event": ["Event"],
+    "ensemble.chance": ["Chance"],
+    "stochastic.simulate": ["simulate_stochastic"],
+    "stochastic.outcomes": ["stochastic_outcomes"],
+    "stochastic.branching": ["outbreak_probability"],
     "data.read": ["read_data"],
     "decision.robust": ["RobustOptimum", "optimize_robust"],
     "decision.economics": ["compare_strategies"],

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from jaxepi.ensemble.chance import Chance
 from jaxepi.ensemble.summaries import Summaries
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model
@@ -13,6 +14,8 @@ def dimensions(
 ) -> tuple[dict[str, tuple[str, ...]], dict[str, Any]]:
     """The dimensions of one member's outputs, of these ranks, and the labels of those with any."""
     named, labels = task.axes(model) if isinstance(task, Summaries) else ({}, {})
+    if isinstance(task, Chance):
+        named, labels = task._axes(model, ranks)
     axes = {
         name: named.get(name) or tuple(f"{name}_axis_{i}" for i in range(rank))
         for name, rank in ranks.items()

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxepi.compiling.jit import compiled
 from jaxepi.compiling.variants import specialised_p
+from jaxepi.ensemble.chance import KEY, Chance
 from jaxepi.ensemble.chunk import Outputs
 from jaxepi.ensemble.dimensions import dimensions
 from jaxepi.ensemble.sampling import Draws
@@ -29,6 +30,7 @@ from jaxepi.tracing.flow import on_cpu
 from jaxepi.tracing.program import stamp
 
 Task = Callable[[Model], Any]
+_FILLS_LANES = 64  # stochastic runs of one member
 
 
 def _storable(value: Any) -> jax.Array:
@@ -40,8 +42,8 @@ def _storable(value: Any) -> jax.Array:
 
 def one_member(task: Task, model: Model, values: Values) -> Values:
     """The task's outputs by name, and `status`."""
-    member = model.replace(values)
-    found = task(member)
+    member = model.replace({name: value for name, value in values.items() if name != KEY})
+    found = task(member, values[KEY]) if KEY in values else task(member)  # type: ignore[call-arg]
     if isinstance(found, Trajectory):
         if "status" in found.states:
             raise ModelError(
@@ -83,7 +85,9 @@ def many_members(task: Task, model: Model, draws: Values, vectorize: bool | None
     """Simulations and R0 batch themselves well on any device. Other loops run faster on a CPU one
     member after another, as each then takes only its own steps."""
     member = jax.jit(functools.partial(one_member, task, model), inline=True)
-    if vectorize is None:
+    if vectorize is None and isinstance(task, Chance):
+        vectorize = not on_cpu() or task.runs < _FILLS_LANES
+    elif vectorize is None:
         first = {name: column[0] for name, column in draws.items()}
         vectorize = not (on_cpu() and _has_plain_loop(jax.make_jaxpr(member)(first).jaxpr))
     return jax.vmap(member)(draws) if vectorize else jax.lax.map(member, draws)
@@ -91,7 +95,7 @@ def many_members(task: Task, model: Model, draws: Values, vectorize: bool | None
 
 def stamp_of(task: Task, model: Model, draws: Draws) -> str:
     """A user's task may read globals, which `jit` would not notice."""
-    if type(task).__module__.startswith("jaxepi."):
+    if type(task).__module__.startswith("jaxepi.") and getattr(task, "controls", None) is None:
         return ""
     return stamp(one_member, task, model, {name: column[0, ...] for name, column in draws.items()})
 

@@ -14,6 +14,7 @@ import equinox as eqx
 import numpy as np
 import xarray as xr
 
+from jaxepi.ensemble.chance import KEY, Chance, keys_for
 from jaxepi.ensemble.checkpoint import Checkpoint, fingerprints
 from jaxepi.ensemble.chunk import Chunk, Outputs
 from jaxepi.ensemble.chunk_size import default_chunk_size
@@ -62,7 +63,8 @@ def run_ensemble(
 
     Args:
         task: a JAX function from a model to an array, a `Trajectory` or a dictionary of arrays,
-            which may have a `Status` under "status". By default `Summaries()`.
+            which may have a `Status` under "status". By default `Summaries()`; `Chance()`
+            makes stochastic runs.
         chunk_size: members in one call; on a GPU, by default, as many as fill half its free memory.
         checkpoint: a folder that keeps finished chunks. The same call resumes from them.
         client: a Dask `Client`, to run the chunks on its workers.
@@ -75,11 +77,15 @@ def run_ensemble(
     if count >= _MANY_MEMBERS:
         _require_room(count, drawn, eqx.filter_eval_shape(one_member, task, model, {}))
     draws = draw(model, members, seed, design, uncertainty)
+    fed = draws
+    if isinstance(task, Chance):
+        task._planned(model, count)  # which refuses what cannot be run
+        fed = draws | {KEY: keys_for(seed, count)}
     size = default_chunk_size(model, task, count) if chunk_size is None else chunk_size
     check_count("chunk_size", size, MAX_MEMBERS)
     size, store = min(size, count), None
     if checkpoint is not None:
-        store = Checkpoint(Path(checkpoint), fingerprints(task, model, draws), size)
+        store = Checkpoint(Path(checkpoint), fingerprints(task, model, fed), size)
         size = store.chunk_size
 
     outputs: Outputs = {}
@@ -102,8 +108,8 @@ def run_ensemble(
             collect(index, Chunk.from_arrays(stored))
         else:
             waiting.append(index)
-    chunks = ((i, {k: v[i * size : (i + 1) * size] for k, v in draws.items()}) for i in waiting)
-    stamp = stamp_of(task, model, draws)
+    chunks = ((i, {k: v[i * size : (i + 1) * size] for k, v in fed.items()}) for i in waiting)
+    stamp = stamp_of(task, model, fed)
     work = functools.partial(run_chunk, task, model, size=size, vectorize=vectorize, stamp=stamp)
     finished = on_threads(work, chunks) if client is None else on_cluster(client, work, chunks)
     try:
@@ -120,6 +126,7 @@ def run_ensemble(
     about: dict[str, object] = (
         {"design": "table"} if hasattr(members, "keys") else {"design": design, "seed": seed}
     )
+    about |= {"seed": seed} if isinstance(task, Chance) else {}
     workers = [json.loads(worker) | {"members": n} for worker, n in sorted(by_worker.items())]
     results = to_dataset(model, task, draws, outputs, about | describe_workers(workers))
     for message in negative_members(model, outputs, isinstance(task, Summaries)):

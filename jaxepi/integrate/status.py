@@ -29,6 +29,10 @@ class Code(enum.IntEnum):
     UNBOUNDED = 12
     ENDLESS_EVENT = 13
     OVERDRAWN = 14
+    NEGATIVE_RATE = 15
+    TOO_MANY_JUMPS = 16
+    ROUGH_RATE = 17
+    NOT_PEOPLE = 18
 
 
 _MESSAGES = {
@@ -47,6 +51,10 @@ _MESSAGES = {
     Code.UNBOUNDED: "a control with an infinite bound grows without limit, so give it a finite one",
     Code.ENDLESS_EVENT: "an event fires without end",
     Code.OVERDRAWN: "an event moves more people than there are",
+    Code.NEGATIVE_RATE: "the rate of a flow is negative",
+    Code.TOO_MANY_JUMPS: "an exact run needs too many events, so use the method 'steps'",
+    Code.ROUGH_RATE: "a rate has a pulse too narrow to be seen, so give its ends as jumps",
+    Code.NOT_PEOPLE: "the initial values are proportions, not numbers of people",
 }
 
 

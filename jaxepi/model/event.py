@@ -14,6 +14,11 @@ from jaxepi.model.layout import Values
 from jaxepi.text.suggest import suggest
 
 Quantity = float | str | Callable[..., Any]
+Rounding = Callable[[Array], Array]  # of an amount, where people come in whole numbers
+
+
+def as_it_is(amount: Array) -> Array:
+    return amount
 
 
 @dataclass(frozen=True)
@@ -46,8 +51,10 @@ class Event:
         if not all(isinstance(move, tuple | list) and len(move) == 3 for move in self.move):
             raise ModelError("`move` is a list of (source, target, amount).")
 
-    def _transfers(self, model: Model, t: Scalar, x: Values, fired: Array) -> list[Transfer]:
-        amounts = (jnp.where(fired, quantity(move[2], model, t, x), 0.0) for move in self.move)
+    def _transfers(
+        self, model: Model, t: Scalar, x: Values, fired: Array, whole: Rounding
+    ) -> list[Transfer]:
+        amounts = (whole(jnp.where(fired, quantity(m[2], model, t, x), 0.0)) for m in self.move)
         return [(*move[:2], a, a) for move, a in zip(self.move, amounts, strict=True)]
 
     def _fired_in(self, name: str, fired: Array) -> Array:
@@ -112,7 +119,9 @@ def gap(model: Model, event: Event, t: Scalar, x: Values) -> Array:
     return found.astype(float)
 
 
-def changes(model: Model, name: str, t: Scalar, x: Values, fired: Array) -> Values:
+def changes(
+    model: Model, name: str, t: Scalar, x: Values, fired: Array, whole: Rounding = as_it_is
+) -> Values:
     """The new value of each compartment and parameter that the event touches."""
     event, old = events_of(model)[name], {**model.parameters, **x}
     new: Values = {}
@@ -133,14 +142,15 @@ def changes(model: Model, name: str, t: Scalar, x: Values, fired: Array) -> Valu
             )
         return target
 
-    for source, target, loss, gain in event._transfers(model, t, x, fired):
+    for source, target, loss, gain in event._transfers(model, t, x, fired, whole):
         for end, amount in ((source, -loss), (target, gain)):
             if end is not None:
                 put(end, new.get(end, x[known(end, x)]) + amount, x)
     for target, value in event.set.items():
         unchanged = new.get(target, old[known(target, old)])
         where = event._fired_in(target, fired)
-        put(target, jnp.where(where, quantity(value, model, t, x), unchanged), old)
+        value = quantity(value, model, t, x)
+        put(target, jnp.where(where, whole(value) if target in x else value, unchanged), old)
     return new
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxepi.expressions.tree import Expression
 from jaxepi.model.base import Model, Scalar, Transfer
-from jaxepi.model.event import Event
+from jaxepi.model.event import Event, Rounding
 from jaxepi.model.layout import Values
 from jaxepi.model.spec import EventSpec
 from jaxepi.tracing.flow import precision
@@ -30,11 +30,13 @@ class _FileEvent(Event):
 
     spec: EventSpec = field(kw_only=True, repr=False)
 
-    def _transfers(self, model: Model, t: Scalar, x: Values, fired: Array) -> list[Transfer]:
+    def _transfers(
+        self, model: Model, t: Scalar, x: Values, fired: Array, whole: Rounding
+    ) -> list[Transfer]:
         found: list[Transfer] = []
         for move, lacking in zip(self.spec.moves, self.spec.lacking_in_moves, strict=True):
             where = jnp.expand_dims(fired, lacking)
-            amount = jnp.where(where, _Written(move.rate)(model, t, x), 0.0)
+            amount = whole(jnp.where(where, _Written(move.rate)(model, t, x), 0.0))
             loss, gain = (amount.sum(places) for places in move.pooled)
             found.append((move.source, move.target, loss, gain))
         return found

@@ -1,0 +1,75 @@
+"""The chance of an outbreak by a branching process (Allen and van den Driessche 2013)."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxepi.analysis.flat import check_infected, eps, scatter
+from jaxepi.analysis.system import System
+from jaxepi.analysis.timing import find_timing
+from jaxepi.analysis.uninfect import Uninfection
+from jaxepi.compiling.jit import compiled
+from jaxepi.integrate.stepper import Flag
+from jaxepi.integrate.steps import Vector
+from jaxepi.model.base import Model
+from jaxepi.model.event import events_of
+from jaxepi.stochastic.channels import Channels
+from jaxepi.stochastic.plan import check_people
+from jaxepi.tracing.flow import tracing
+
+_GENERATIONS = 200_000  # which at R0 = 1 exactly leave 1e-5 for each case
+
+
+@compiled
+def chance_and_variation(model: Model) -> tuple[Float[Array, ""], Flag]:
+    """Also gives whether the rates vary in time, though they are held."""
+    timing, channels = find_timing(model), Channels(model)
+    system = System(model, timing.t)
+    layout, sick = system.layout, system.sick
+    clear = scatter(Uninfection(system)(system.start)[0], system.healthy)
+    _, per_case = jax.vjp(lambda x: channels.raw(timing.t, layout.unflatten(x), model.held), clear)
+
+    def generation(dying: Vector) -> Vector:
+        """From the chance that each case's line dies out, the same a move further on."""
+        named, leaves, all_moves = layout.unflatten(dying), [], []
+        for route in channels.routes:
+            after = jnp.ones(route.shape)
+            if route.target in model.infected:
+                after *= jnp.expand_dims(named[route.target], route.pooled[1])
+            own = route.source in model.infected
+            leaves.append(after * own)
+            all_moves.append(1 - after * (not own))
+        ending, moving = per_case(leaves)[0], per_case(all_moves)[0]
+        return jnp.where(
+            sick, jnp.where(moving > 0, ending / jnp.where(moving > 0, moving, 1.0), 0.0), 1.0
+        )
+
+    def unsettled(carry: tuple) -> Flag:
+        return (jnp.abs(carry[0] - carry[1]).max() > 4 * eps()) & (carry[2] < _GENERATIONS)
+
+    start = jnp.zeros(len(sick)), jnp.ones(len(sick)), 0
+    dying, *_ = lax.while_loop(unsettled, lambda c: (generation(c[0]), c[0], c[2] + 1), start)
+    dying = jnp.where(dying > 1 - eps() ** 0.6, 1.0, dying)
+    return 1 - jnp.prod(dying ** system.start.round()), timing.varies
+
+
+def left_out(model: Model, varies: bool) -> list[str]:
+    held = ["The branching process holds the rates as they are at the start, without events."]
+    return held * (bool(varies) or bool(events_of(model)))
+
+
+def outbreak_probability(model: Model) -> Float[Array, ""]:
+    """The chance that the initial cases start a major outbreak, in a large population.
+
+    Each infected compartment is a type of a branching process, with controls held. Cases that are
+    imported later are left out.
+    """
+    check_infected(model)
+    check_people(model)
+    chance, varies = chance_and_variation(model)
+    for note in () if tracing() else left_out(model, bool(varies)):
+        warnings.warn(note, stacklevel=2)
+    return chance

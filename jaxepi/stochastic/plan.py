@@ -1,0 +1,136 @@
+"""Checks before stochastic runs, and what the ODE tells of them: how many events, what step."""
+
+import warnings
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxepi.compiling.jit import compiled
+from jaxepi.errors import ModelError
+from jaxepi.integrate.policy import Controls, controls_around, controls_at
+from jaxepi.integrate.solve import Integration, augmented_field, explicit_first, integrate
+from jaxepi.integrate.stepper import Flag, Number
+from jaxepi.integrate.steps import Time, Vector, fastest_rate, first_probe
+from jaxepi.model.base import Model, start_of, state_layout
+from jaxepi.model.latched import latched
+from jaxepi.model.layout import Values
+from jaxepi.model.validate import check_model, is_traced
+from jaxepi.stochastic.channels import Channels, check_flows
+from jaxepi.stochastic.exact import MOST_JUMPS
+from jaxepi.stochastic.walk import Walk, in_proportions
+from jaxepi.text.suggest import suggest
+from jaxepi.tracing.flow import fetch, is_double, tracing, xp
+
+Method = Literal["exact", "steps"]
+METHODS = ("exact", "steps")
+_STEP, _LONG_STEP = 0.04, 0.5  # times the fastest rate: by default; and one that gets a warning
+_FEWEST_STEPS, _MOST_STEPS = 200, 1_000_000
+_MOST_WORK = 2e11  # events times channels, over all runs: some ten minutes
+_LOOKS = 65
+
+
+class Pace(NamedTuple):
+    """Along the deterministic run."""
+
+    events: Number  # expected in one run
+    fastest: Number  # rate per head
+    channels: Number
+
+    def step(self, end: Time) -> Time:
+        return xp.minimum(_STEP / xp.maximum(self.fastest, 1e-30), end / _FEWEST_STEPS)
+
+
+def _total_rate(model: Model, t: Time, x: Values, u: Values) -> Vector:
+    return sum((jnp.abs(rate).sum() for rate in Channels(model).raw(t, x, u)), jnp.zeros(1))
+
+
+@compiled
+def _pace(model: Model, controls: Controls, end: Time, implicit: bool) -> tuple[Pace, Flag]:
+    model, times = latched(model), end * np.linspace(0, 1, _LOOKS)
+    run = integrate(Integration(model, controls, _total_rate, times, 1e-4, implicit=implicit))
+    channels, layout = Channels(model), state_layout(model)
+
+    def fastest(probe: Vector, row: tuple[Time, Vector]) -> tuple[Vector, Number]:
+        t, x = row[0], layout.unflatten(row[1])
+        leaving = channels.leaving(channels.rates(t, x, controls_at(model, controls, t))[0])
+        # Where less than a person is left, a rate per head means nothing.
+        heads = jnp.array([(out / jnp.maximum(x[k], 1.0)).max() for k, out in leaving.items()])
+        field = augmented_field(model, controls_around(model, controls, t), lambda *_: jnp.zeros(1))
+        for _ in range(2):
+            rate, probe = fastest_rate(field, t, row[1], probe, layout.size)
+        return probe, jnp.append(heads, rate).max()
+
+    rates = jax.lax.scan(fastest, first_probe(len(run.final)), (times, run.saved))[1]
+    found = Pace(run.final[-1], jnp.nan_to_num(rates).max(), jnp.asarray(channels.size, float))
+    return jax.lax.stop_gradient(found), run.too_stiff
+
+
+def pace_of(model: Model, controls: Controls, end: Any) -> Pace:
+    return explicit_first(lambda implicit: fetch(_pace(model, controls, xp.asarray(end), implicit)))
+
+
+def check_people(model: Model) -> None:
+    check_model(model)
+    check_flows(model)
+    if is_traced(start := start_of(model)):
+        return
+    values: Any = {name: np.asarray(x) for name, x in start.items()}
+    if in_proportions(values):
+        raise ModelError(
+            f"{model.name} is in proportions: its compartments add up to "
+            f"{sum(x.sum() for x in values.values()):.4g}. A stochastic run counts people, so give "
+            "whole numbers, and divide the rate of infection by the population."
+        )
+    if not is_double() and max(x.max() for x in values.values()) >= 2**24:
+        raise ModelError("Single precision cannot count past 16,777,216 one by one: use double.")
+    if names := [name for name, x in values.items() if np.abs(x - x.round()).max() > 1e-9]:
+        message = f"Initial values are rounded to whole people: {', '.join(names)}."
+        warnings.warn(message, stacklevel=4)
+
+
+def check_method(method: str, step: float | None) -> None:
+    if method not in METHODS:
+        raise ModelError(
+            f"The method is exact or steps, not {method!r}.{suggest(str(method), METHODS)}"
+        )
+    if step is not None and method == "exact":
+        raise ModelError("The exact method has no step: give the method 'steps'.")
+    if step is not None and not is_traced(step) and not 0 < step < np.inf:
+        raise ModelError(f"`step` must be a positive time, not {step}.")
+
+
+def planned(
+    model: Model, controls: Controls, times: Array, method: str, step: float | None, runs: int
+) -> Walk:
+    """Under a transformation, what would be refused here shows in each run's status."""
+    check_method(method, step)
+    check_people(model)
+    end = times[-1]
+    if tracing():
+        if method == "steps" and step is None:
+            step = jnp.maximum(pace_of(model, controls, end).step(end), end / _MOST_STEPS)  # type: ignore[assignment]
+        return Walk(model, controls, times, None if step is None else jnp.asarray(step, float))
+    pace = pace_of(model, controls, end)
+    if method == "exact":
+        if pace.events > MOST_JUMPS / 2 or pace.events * runs * pace.channels > _MOST_WORK:
+            raise ModelError(
+                f"An exact run of {model.name} would take about {float(pace.events):.2g} events, "
+                f"which is too many for {runs:,} runs. Use the method 'steps'."
+            )
+        return Walk(model, controls, times, None)
+    chosen = pace.step(end) if step is None else step
+    if end / chosen > _MOST_STEPS:
+        raise ModelError(
+            f"Steps of {float(chosen):.3g} would number more than {_MOST_STEPS:,}, as "
+            f"{model.name} has a rate of {float(pace.fastest):.3g}. Run it for a shorter time."
+        )
+    if chosen * pace.fastest > _LONG_STEP:
+        warnings.warn(
+            f"A step of {chosen:g} is long for a rate of {float(pace.fastest):.3g}, and will "
+            f"distort the runs. The default is {float(pace.step(end)):.3g}.",
+            stacklevel=3,
+        )
+    return Walk(model, controls, times, np.asarray(chosen, float))  # type: ignore[arg-type]

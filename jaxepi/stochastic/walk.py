@@ -1,0 +1,137 @@
+"""A stochastic run from start to end, and many side by side."""
+
+import functools
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from jaxepi.compiling.jit import compiled
+from jaxepi.control.constraints import feasible
+from jaxepi.integrate.policy import Controls, Policy, controls_around
+from jaxepi.integrate.schedule import declared_jumps, dissect, earlier, repeating, schedule
+from jaxepi.integrate.status import Code, nan_unless
+from jaxepi.integrate.stepper import Number
+from jaxepi.integrate.steps import Time
+from jaxepi.model.base import Model, evaluate_all
+from jaxepi.model.latched import latched
+from jaxepi.model.layout import Layout, Values
+from jaxepi.stochastic.exact import exactly
+from jaxepi.stochastic.steps import in_steps
+from jaxepi.stochastic.variates import Key, threefry
+from jaxepi.stochastic.walker import Rules, Walker
+
+_WINDOWS = 256  # at least, in the span, if rates vary in time
+FEWEST_PEOPLE = 10  # below which fractions mean proportions
+
+
+class Walk(NamedTuple):
+    model: Model
+    controls: Controls
+    times: Float[Array, " times"]
+    step: Time | None  # None for the exact method
+    room: int = 0  # for the times of each event
+
+
+class Walked(NamedTuple):
+    """After a failure, values are NaN."""
+
+    states: Values  # at the times, with any parameters that events set
+    peaks: Values
+    cost: Number
+    most_infected: Number
+    infections: Number
+    extinct: Bool[Array, ""]
+    last_infected: Time
+    breaks: dict[str, Bool[Array, ""]]  # by constraint
+    events: Values
+    code: Int[Array, ""]
+    culprit: Int[Array, ""]
+    reached: Time
+
+
+def in_proportions(start: Values) -> Bool[Array, ""]:
+    fractions = sum((abs(x - x.round()) > 1e-9).any() for x in start.values())
+    return (fractions > 0) & (sum(x.sum() for x in start.values()) < FEWEST_PEOPLE)  # type: ignore[return-value]
+
+
+def _reads_time(function: Any, *state: Values) -> bool:
+    program = jax.make_jaxpr(function)(jnp.zeros(()), *state).jaxpr
+    read = [v for equation in program.eqns for v in equation.invars] + list(program.outvars)
+    return any(v is program.invars[0] for v in read)
+
+
+def walk(job: Walk, key: Key) -> Walked:
+    model, controls, end = latched(job.model), job.controls, job.times[-1]
+
+    def along_a_run(t: Time, x: Values, u: Values) -> Any:
+        functions = {} if isinstance(controls, Policy) else controls
+        return evaluate_all(model, t, x, controls_around(model, functions, t)(t))
+
+    sloped = isinstance(controls, Policy) and controls.interpolation == "linear"
+    timed = sloped or _reads_time(along_a_run, model.initial_state(), model.held)
+    code, rules = dissect(model, along_a_run), Rules(model, end, key, timed, job.room)
+    jumps = [code.switching_times(), *declared_jumps(model)]
+    jumps += [controls.t] if isinstance(controls, Policy) else []
+    stops = schedule(code, jumps, end, end / _WINDOWS if job.step is None else job.step * 1.0001)
+    next_repeat = repeating(code, rules.effects and rules.effects.calendar, end)
+
+    def between_stops(until: Time, carry: tuple[Time, Walker]) -> tuple[Time, Walker]:
+        t, at = carry
+        stop = jnp.minimum(stops.next_stop(t), until)
+        stop = stop if next_repeat is None else earlier(stop, next_repeat(t), end)
+        around = controls_around(model, controls, t)
+        if job.step is None:
+            at = exactly(rules, stops, at, stop, around)
+        else:
+            at = in_steps(rules, stops, at, t, stop, around, job.step)
+        return stop, rules.dated(at, t)
+
+    def to_output(carry: tuple[Time, Walker], until: Time) -> tuple[tuple[Time, Walker], Values]:
+        onward = functools.partial(between_stops, until)
+        carry = lax.while_loop(lambda c: eqxi.unvmap_any(c[0] < until), onward, carry)
+        return carry, {name: nan_unless(carry[1].sound, x) for name, x in carry[1].x.items()}
+
+    people = job.model.initial_state()
+    at = rules.start({**model.initial_state(), **{name: x.round() for name, x in people.items()}})
+    at = at.failed(in_proportions(people), Code.NOT_PEOPLE)
+    if rules.effects is not None:
+        at = at.failed(~rules.effects.calendar.is_sound, Code.INVALID_INPUT)
+        at = rules.dated(at, rules.effects.calendar.just_before(at.t))
+    (_, at), states = lax.scan(to_output, (jnp.zeros(()), at), job.times)
+    return _concluded(rules, at, OrderedDict((name, states[name]) for name in rules.layout.names))
+
+
+def _concluded(rules: Rules, at: Walker, states: Values) -> Walked:
+    model, end, constraints = rules.model, rules.end, rules.constraints
+    cost = at.totals[0] + model.terminal_cost(end, at.x)
+    at = at.failed(~jnp.isfinite(cost), Code.NOT_FINITE)
+    final = constraints.excess("final", model, end, end, at.x, model.held)
+    excess = Layout.of(constraints.scales()).unflatten(
+        jnp.concatenate([at.worst, at.totals[1:], final])
+    )
+    events = {}
+    if rules.effects is not None and at.firings is not None:
+        events = rules.effects.triggers.unflatten(at.firings.times)
+    tallies = at.peaks, cost, at.most_infected, at.infections
+    return Walked(
+        states,
+        *jax.tree.map(lambda x: nan_unless(at.sound, x), tallies),
+        at.sound & (rules.channels.infected(at.x) == 0),
+        at.last_infected,
+        OrderedDict((name, (value > feasible()).any()) for name, value in excess.items()),
+        OrderedDict(events),
+        at.code,
+        at.culprit,
+        at.t,
+    )
+
+
+@compiled
+def walk_together(job: Walk, key: UInt32[Array, " 2"], runs: UInt32[Array, " runs"]) -> Walked:
+    """The runs with these numbers. Each has a key of its own, whatever others it goes with."""
+    return jax.vmap(lambda run: walk(job, threefry((key[0], key[1]), run, 0)))(runs)

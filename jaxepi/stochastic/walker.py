@@ -1,0 +1,173 @@
+"""One stochastic run as it goes: its state, what is tallied of it, and its events."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import equinox.internal as eqxi
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from jaxepi.control.constraints import Constraints
+from jaxepi.control.problem import Totals
+from jaxepi.integrate.effects import Effects, Triggers, conditions
+from jaxepi.integrate.status import Code
+from jaxepi.integrate.stepper import Flag, Number
+from jaxepi.integrate.steps import Time, Vector
+from jaxepi.model.base import Model, state_layout
+from jaxepi.model.event import events_of, thresholds_of
+from jaxepi.model.layout import Values
+from jaxepi.stochastic.channels import NO_FLOW, Channels
+from jaxepi.stochastic.variates import Key, threefry, uniform
+
+Around = Callable[[Time], Values]  # the controls, between two stops
+_MOST_FIRINGS = 100_000
+_EVENT_STREAMS = 2**31  # the first, clear of those of the flows
+
+
+class Firings(NamedTuple):
+    armed: Triggers
+    counts: Int[Array, " triggers"]
+    times: Float[Array, "room triggers"]
+
+
+class Walker(NamedTuple):
+    t: Time
+    x: Values
+    counter: UInt32[Array, ""]  # of the random numbers that it has drawn
+    window: Time  # over which its rates were last found to be smooth
+    code: Int[Array, ""]
+    culprit: Int[Array, ""]  # the flow or event at fault
+    peaks: Values
+    most_infected: Number
+    infections: Number
+    last_infected: Time  # up to which anyone has been
+    totals: Vector  # the running cost, and the excess of constrained totals
+    worst: Vector  # the excess of path constraints
+    firings: Firings | None
+
+    @property
+    def sound(self) -> Flag:
+        return self.code == Code.OK
+
+    def failed(self, when: Flag, code: Code, culprit: Array | int = NO_FLOW) -> "Walker":
+        when &= self.sound
+        return self._replace(
+            code=jnp.where(when, int(code), self.code).astype(jnp.int32),
+            culprit=jnp.where(when, culprit, self.culprit).astype(jnp.int32),
+        )
+
+
+class Rules:
+    """What both methods do alike. The model is `latched`, and `timed` if it reads the time."""
+
+    def __init__(self, model: Model, end: Time, key: Key, timed: bool, room: int) -> None:
+        self.model, self.end, self.key, self.timed, self._room = model, end, key, timed, room
+        self.channels, self.layout = Channels(model), state_layout(model)
+        self.constraints = Constraints.of(model, end, model.held)
+        self.effects = Effects(model, end) if events_of(model) else None
+        self.has_thresholds = bool(thresholds_of(model))
+
+    def start(self, x: Values) -> Walker:
+        zero, ok, firings = jnp.zeros(()), jnp.zeros((), jnp.int32), None
+        if self.effects is not None:
+            armed = ~self.holding(zero, x)
+            times = jnp.full((self._room, len(armed)), jnp.nan, float)
+            firings = Firings(armed, jnp.zeros(len(armed), jnp.int32), times)
+        totals, worst = (
+            jnp.zeros(1 + self.constraints.size("total")),
+            -jnp.ones(self.constraints.size("path")),
+        )
+        tallies = x, self.channels.infected(x), zero, zero, totals, worst
+        return Walker(
+            zero, x, jnp.zeros((), jnp.uint32), 1e-4 * self.end, ok, ok, *tallies, firings
+        )
+
+    def holding(self, t: Time, x: Values) -> Bool[Array, " triggers"]:
+        assert self.effects is not None
+        return self.effects.triggers.flatten(conditions(self.model, t, x)) >= 0
+
+    def advanced(
+        self, at: Walker, t: Time, counts: Sequence[Array], controls: Around, gradual: bool
+    ) -> Walker:
+        """To the time `t`, when so many have moved: just then, or `gradual`ly."""
+        x, span = self.channels.moved(at.x, counts), t - at.t
+        during = {name: (at.x[name] + x[name]) / 2 for name in x} if gradual else at.x
+        # Gauss's points, as the ends may be jumps.
+        nodes = at.t + span * (0.5 + np.array([-1, 1]) / 12**0.5) if self.timed else [at.t]
+        integrand = Totals(self.constraints, self.end)
+        mean = sum(integrand(self.model, s, during, controls(s)) for s in nodes) / len(nodes)
+        excess = self.constraints.excess(
+            "path", self.model, self.end, nodes[0], at.x, controls(nodes[0])
+        )
+        at = at._replace(
+            t=t,
+            infections=at.infections + self.channels.infections(counts),
+            last_infected=jnp.where(self.channels.infected(at.x) > 0, t, at.last_infected),
+            totals=at.totals + jnp.where(span > 0, span * mean, 0.0),
+            worst=jnp.where(span > 0, jnp.maximum(at.worst, excess), at.worst),
+        )
+        return self.responded(self._entered(at, x))
+
+    def _entered(self, at: Walker, x: Values) -> Walker:
+        return at._replace(
+            x=x,
+            peaks={name: jnp.maximum(at.peaks[name], x[name]) for name in x},
+            most_infected=jnp.maximum(at.most_infected, self.channels.infected(x)),
+        )
+
+    def responded(self, at: Walker) -> Walker:
+        """After the events whose conditions have become true."""
+        if at.firings is None or not self.has_thresholds:
+            return at
+        true = self.holding(at.t, at.x)
+        fired = true & at.firings.armed
+        return self._fired(at._replace(firings=at.firings._replace(armed=~true)), fired)
+
+    def dated(self, at: Walker, since: Time) -> Walker:
+        """After the events that have fallen due since that time."""
+        if self.effects is None or not self.effects.dated.any():
+            return at
+        due = self.effects.calendar.due(since, at.t)[0]
+        return self.responded(self._fired(at, due[self.effects.owner]))
+
+    def _fired(self, at: Walker, fired: Triggers) -> Walker:
+        effects, fired, streams = (
+            self.effects,
+            fired & at.sound,
+            itertools.count(_EVENT_STREAMS, 2**20),
+        )
+        assert effects is not None
+
+        def happen(at: Walker) -> Walker:
+            assert at.firings is not None
+            turn = at.firings.counts.sum()
+
+            def whole(amount: Array) -> Array:
+                """Up or down at random, which keeps the mean."""
+                stream = next(streams) + np.arange(amount.size).reshape(amount.shape)
+                return jnp.floor(
+                    amount + uniform(threefry(self.key, turn, stream.astype(np.uint32))[0])
+                )
+
+            y = self.layout.flatten(at.x)
+            for k, name in enumerate(effects.triggers.names):
+                y = jnp.where(
+                    (fired & (effects.owner == k)).any(),
+                    effects.applied(name, at.t, y, fired, whole),
+                    y,
+                )
+                at = at.failed((y[: effects.compartments] < 0).any(), Code.OVERDRAWN, k)
+            x, (armed, counts, times) = self.layout.unflatten(y), at.firings  # type: ignore[misc]
+            times = jnp.where(fired & (jnp.arange(self._room)[:, None] == counts), at.t, times)
+            firings = Firings(armed | ~self.holding(at.t, x), counts + fired, times)
+            at = at.failed(
+                counts.max() > _MOST_FIRINGS,
+                Code.ENDLESS_EVENT,
+                jnp.asarray(effects.owner)[counts.argmax()],
+            )
+            return self._entered(at._replace(firings=firings), x)
+
+        return lax.cond(eqxi.unvmap_any(fired.any()), happen, lambda at: at, at)
