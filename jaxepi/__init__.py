@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from jaxepi.control.hamiltonian import control_update as control_update
     from jaxepi.control.hamiltonian import costate_equations as costate_equations
     from jaxepi.control.hamiltonian import hamiltonian as hamiltonian
+    from jaxepi.control.optimize import optimize as optimize
     from jaxepi.control.optimum import Optimum as Optimum
-    from jaxepi.control.prepare import optimize as optimize
     from jaxepi.control.textbook import TextbookSweep as TextbookSweep
     from jaxepi.data.read import read_data as read_data
     from jaxepi.decision.economics import compare_strategies as compare_strategies

@@ -1,6 +1,8 @@
 """Sizes beyond which a model file is refused, far above what a published model needs."""
 
 MAX_FILE_BYTES = 1_000_000
+MAX_SBML_BYTES = 20_000_000
+MAX_XML_NESTING = 200
 MAX_EXTENDS_DEPTH = 20
 MAX_TOML_NESTING = 20
 MAX_TABLE_KEYS = 5_000

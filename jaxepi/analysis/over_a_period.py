@@ -164,6 +164,6 @@ def repeats_after(model: Model, period: Time) -> Bool[Array, ""]:
     allowed = float(precision().eps) ** 0.4 * jnp.abs(rates).max((0, 1))
     same = ~(jnp.abs(rates - rates[0]) > allowed).any()
     for name in repeating_events(model):
-        turns = period / dates_of(model, events_of(model)[name])[1]
+        turns = period / jnp.asarray(dates_of(model, events_of(model)[name])[1])
         same &= jnp.abs(turns - jnp.round(turns)) < 1e-6 * turns
     return same

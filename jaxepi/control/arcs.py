@@ -135,7 +135,7 @@ class Profile:
         steep &= (abs(steps) > _LEAST_JUMP * peak) & (2 * apart < _LONGEST_RAMP * horizon)
         steep |= self.sides[1:] * self.sides[:-1] < 0
         if self.is_linear:
-            across = np.pad(self.sides[2:] * self.sides[:-2] < 0, 1)
+            across = np.pad((self.sides[2:] * self.sides[:-2] < 0) & (self.sides[1:-1] == 0), 1)
             steep |= (slopes * horizon > _FAST * peak) | across[1:] | across[:-1]
             marks = np.flatnonzero(steep | (np.diff(self.sides) != 0))
             for a, b in itertools.pairwise(marks):  # what is left between two is no arc

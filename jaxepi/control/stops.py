@@ -1,5 +1,7 @@
 """The times at which a model jumps, all in one list, for a mesh to pass through."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -40,7 +42,7 @@ def _repeats(model: Model, code: Dissection, end: Time, room: int) -> Float[Arra
 
 
 @compiled
-def _count(model: Model, end: Time) -> Array:
+def _count(model: Model, end: Any) -> Array:
     model = latched(model)
     return (_repeats(model, dissect(model), end, _MOST_REPEATS + 1) < end).sum()
 

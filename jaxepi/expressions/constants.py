@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import TypeVar
 
 from jaxepi.errors import ModelError
-from jaxepi.expressions.tree import Expression, Name, Number, Series, Time
+from jaxepi.expressions.tree import COMPARISONS, Expression, Name, Number, Series, Time
 
 T = TypeVar("T")
 
@@ -48,6 +48,7 @@ _OPERATIONS: dict[str, Callable[..., float]] = {
     "step": lambda x: float(x >= 0),
     "floor": lambda x: float(math.floor(x)),
     "mod": lambda a, b: a % b,
+    **COMPARISONS,
     "piecewise": _piecewise,
     "interpolate": _interpolate,
 }
@@ -65,6 +66,11 @@ def constant_value(expression: Expression, values: Mapping[str, float]) -> float
     if isinstance(expression, Time | Series):
         return None
     function = expression.function
+    if function == "if":  # a branch that is not taken may be undefined
+        holds = constant_value(expression.arguments[0], values)
+        return (
+            None if holds is None else constant_value(expression.arguments[2 - bool(holds)], values)
+        )
     arguments = [constant_value(argument, values) for argument in expression.arguments]
     if function in ("/", "mod") and arguments[1] == 0:
         divisor = expression.arguments[1]

@@ -10,7 +10,17 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxepi.expressions.series import series_at
-from jaxepi.expressions.tree import Apply, Expression, Name, Named, Number, Series, Time, names_in
+from jaxepi.expressions.tree import (
+    COMPARISONS,
+    Apply,
+    Expression,
+    Name,
+    Named,
+    Number,
+    Series,
+    Time,
+    names_in,
+)
 
 # Up to this many terms, a product and a sum, which fuse with their neighbours, beat a call to dot.
 _LARGEST_FUSED_PRODUCT = 2048
@@ -62,6 +72,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": _folded(jnp.minimum),
     "max": _folded(jnp.maximum),
     "step": lambda x: jnp.where(x >= 0, 1.0, 0.0),
+    **COMPARISONS,
+    "if": lambda holds, this, otherwise: jnp.where(holds, this, otherwise).astype(float),
     "floor": jnp.floor,
     "mod": lambda a, b: a - b * jnp.floor(a / b),  # one switch, where `jnp.mod` has three
     "@": _matrix_product,

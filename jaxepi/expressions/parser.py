@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Collection, Iterator
 
 from jaxepi.errors import ModelError
-from jaxepi.expressions.tree import Apply, Expression, Name, Number, Time
+from jaxepi.expressions.tree import COMPARISONS, Apply, Expression, Name, Number, Time
 from jaxepi.limits import MAX_EXPRESSION_LENGTH, MAX_EXPRESSION_NESTING
 from jaxepi.strata import INDEX, Axes, split_labels
 from jaxepi.text.spelling import ambiguous_dot, normalize
@@ -14,15 +14,18 @@ from jaxepi.text.suggest import excerpt, suggest
 
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 _ONE_ARGUMENT = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "step", "floor")
-FUNCTIONS = (*_ONE_ARGUMENT, "min", "max", "mod", "piecewise", "interpolate")
+FUNCTIONS = (*_ONE_ARGUMENT, "min", "max", "mod", "piecewise", "interpolate", "if")
 ARRAY_FUNCTIONS = ("sum", "transpose", "previous")  # only in a model with strata
 
 _NUMBER = re.compile(r"([0-9]+(_[0-9]+)*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _INDEX = re.compile(INDEX)
+_COMPARISON, _IF = re.compile("[<>]=?|[=!]="), re.compile(r"\bif\s*\(")
 _END = ""
 _CHARACTER_HINTS = {
     **dict.fromkeys("[]{}", " Group with round brackets."),
-    **dict.fromkeys("<>=", " For a switch in time use step(t - 30); on the state, tanh."),
+    **dict.fromkeys(
+        "<>=", " For a switch in time use step(t - 30); on the state, tanh or if(a < b, x, y)."
+    ),
     "@": " A matrix product needs a model with [strata].",
     "%": " Write 5% as 0.05, and a remainder as mod(t, 7).",
     "√": " Write sqrt(x).",
@@ -70,7 +73,7 @@ def parse(text: str, names: Collection[str], strata: Axes = ()) -> Expression:
 
 
 def _tokens(text: str, arrays: bool) -> Iterator[str]:
-    start = 0
+    start, compares = 0, _IF.search(text)
     while start < len(text):
         character, end = text[start], start + 1
         if number := _NUMBER.match(text, start):
@@ -80,6 +83,8 @@ def _tokens(text: str, arrays: bool) -> Iterator[str]:
                 end += 1
         elif text.startswith("**", start):
             end += 1
+        elif compares and (sign := _COMPARISON.match(text, start)):
+            end = sign.end()
         elif arrays and (index := _INDEX.match(text, start)):
             end = index.end()
         elif character not in "+-*/^()," + "@" * arrays and not character.isspace():
@@ -122,6 +127,10 @@ class _Parser:
             raise ExpressionError("a '(' is never closed.")
         elif found == ")":
             raise ExpressionError("a ')' has no matching '('.")
+        elif found in COMPARISONS:
+            raise ExpressionError(
+                "a comparison stands only at the start of if(a < b, x, y).", found
+            )
         elif found == ",":
             raise ExpressionError(
                 "a comma only separates a function's arguments. "
@@ -193,13 +202,19 @@ class _Parser:
             return self.variable(token)
         self.check_callable(token)
         self.advance()
-        arguments = [self.sum()]
+        arguments = [self.comparison() if token == "if" else self.sum()]
         while self.current == ",":
             self.advance()
             arguments.append(self.axis() if token in ("sum", "previous") else self.sum())
         self.expect(")")
         _check_argument_count(token, len(arguments))
         return Apply(token, tuple(arguments))
+
+    def comparison(self) -> Expression:
+        left = self.sum()
+        if self.current not in COMPARISONS:
+            raise ExpressionError("if starts with a comparison, as in if(a < b, x, y).", "if")
+        return Apply(self.advance(), (left, self.sum()))
 
     def axis(self) -> Number:
         name, names = self.advance(), [axis.name for axis in self.strata]
@@ -275,6 +290,8 @@ def _check_argument_count(function: str, count: int) -> None:
         fits, usage = count == 1, "one argument"
     elif function == "sum":
         return
+    elif function == "if":
+        fits, usage = count == 3, "three arguments, as in if(a < b, x, y)"
     elif function == "mod":
         fits, usage = count == 2, "two arguments, as in mod(t, 7)"
     elif function == "previous":

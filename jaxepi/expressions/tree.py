@@ -1,9 +1,19 @@
 """The tree that an expression in a model file is parsed into."""
 
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from jaxepi.strata import Axes
+
+COMPARISONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
 
 
 @dataclass(frozen=True)

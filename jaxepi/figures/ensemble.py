@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
-from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from scipy import stats
 
 from jaxepi.display.totals import View, pooled_views
+from jaxepi.drawing.bands import LEGEND, MEDIAN, draw_bands
 from jaxepi.drawing.group_lines import colour_groups, view_panels
 from jaxepi.drawing.scales import spans_decades
 from jaxepi.drawing.style import COLOURS, MAX_PANELS, Style, add_legend, literal, panels, styled
@@ -22,7 +22,6 @@ from jaxepi.text.suggest import excerpt, suggest
 
 _MOST_POINTS = 2000
 _EXAMPLES = 12
-_MEDIAN: Style = {"color": COLOURS[0], "linewidth": 1.6, "zorder": 3}
 _DOT: Style = {"s": 6, "color": COLOURS[0], "alpha": 0.55, "linewidths": 0, "rasterized": True}
 _MEMBER: Style = {"color": "#444444", "linewidth": 0.5, "alpha": 0.6}
 
@@ -73,11 +72,6 @@ def plot_fan(
     rows = [
         pooled_views(n, over, mean) if over else [View(n, n)] for n, (_, over) in series.items()
     ]
-    outer, inner = (1 - share * (1 - np.array(to_rgb(COLOURS[0]))) for share in (0.18, 0.42))
-    entries = {"median": _MEDIAN} | {
-        label: {"color": colour, "linewidth": 8, "solid_capstyle": "butt"}
-        for label, colour in (("central 50%", inner), ("central 95%", outer))
-    }
     with styled():
         figure, grid = view_panels(rows)
         groups: dict[str, Style] = {}
@@ -85,15 +79,12 @@ def plot_fan(
             paths = view.of(series[view.name][0])
             if view.over:
                 axes.set_title(f"{axes.get_title()}: medians")
-                groups |= colour_groups(axes.plot(t, np.median(paths, 0), **_MEDIAN), view)
+                groups |= colour_groups(axes.plot(t, np.median(paths, 0), **MEDIAN), view)
                 continue
-            lowest, low, median, high, highest = np.quantile(paths, members.LEVELS, axis=0)
-            axes.fill_between(t, lowest, highest, color=outer, linewidth=0)
-            axes.fill_between(t, low, high, color=inner, linewidth=0)
-            axes.plot(t, median, **_MEDIAN)
+            draw_bands(axes, t, paths)
             if examples:
                 axes.plot(t, paths[:_EXAMPLES].T, **_MEMBER)
-        add_legend(figure, entries | ({"single members": _MEMBER} if examples else {}) | groups)
+        add_legend(figure, LEGEND | ({"single members": _MEMBER} if examples else {}) | groups)
         _caption(figure, results, len(kept))
     return figure
 

@@ -8,10 +8,11 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxepi.integrate.calendar import same_instant
 from jaxepi.integrate.effects import Effects, Triggers
+from jaxepi.integrate.stepper import Flag
 from jaxepi.integrate.steps import Field, Time, Vector
 from jaxepi.tracing.flow import choose, precision
 
@@ -103,7 +104,7 @@ class Firing:
         )
 
     def _one(
-        self, field: Field, k: Index, t: Time, own: Triggers, dated: Bool, date: Time, at: Fired
+        self, field: Field, k: Index, t: Time, own: Triggers, dated: Flag, date: Time, at: Fired
     ) -> Fired:
         effects, before, log, lag = self.effects, at.y, at.log, at.log.lag
         if self._differentiated:

@@ -183,6 +183,9 @@ def run_simulation(
         layout.unflatten(run.peak),
         tuple(model.axes.items()),
         events=OrderedDict(events),
+        outputs=jax.vmap(lambda t, x: model._outputs(t, x, controls_at(model, job.controls, t)))(
+            times, series
+        ),
         parameters=OrderedDict((name, series[name]) for name in latches),
     )
     return path, run._replace(saved=run.saved[-1:])

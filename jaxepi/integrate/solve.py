@@ -74,9 +74,8 @@ def integrate(job: Integration, adjoint: "diffrax.AbstractAdjoint | None" = None
         run = march(_course(job, differentiated=True))
         ends = {name: getattr(run, name) for name in ("final", "peak", "peak_time")}
         saved = nan_unless(jnp.isfinite(run.saved), run.saved)
-        return run._replace(
-            saved=saved, **{k: nan_unless(run.code == Code.OK, v) for k, v in ends.items()}
-        )
+        masked: dict[str, Any] = {k: nan_unless(run.code == Code.OK, v) for k, v in ends.items()}
+        return run._replace(saved=saved, **masked)
 
     def by_diffrax(job: Integration, general: bool) -> Run:
         from jaxepi.integrate.by_diffrax import by_diffrax  # slow to import

@@ -34,6 +34,7 @@ class Trajectory(Summarised, eqx.Module):
         events: by event, the times at which it fired. Where groups fire by themselves, each has a
             column, padded with NaN. Under `jit` or `vmap` there is room for the first 256.
         parameters: those that events set, at the times `t`. `path["closed"]` gives one too.
+        outputs: likewise, the definitions that a file lists under that key.
     """
 
     t: Float[Array, " times"]
@@ -45,9 +46,10 @@ class Trajectory(Summarised, eqx.Module):
     axes: NamedAxes = eqx.field(static=True, default=(), repr=False)
     events: Values = eqx.field(default_factory=dict, kw_only=True)
     parameters: Values = eqx.field(default_factory=dict, kw_only=True)
+    outputs: Values = eqx.field(default_factory=dict, kw_only=True)
 
     def __getitem__(self, name: str) -> Array:
-        series = {**self.states, **self.controls, **self.parameters}
+        series = {**self.states, **self.controls, **self.parameters, **self.outputs}
         if name not in series:
             raise KeyError(f"{name!r} is not a compartment or control.{suggest(name, series)}")
         return series[name]
@@ -60,7 +62,7 @@ class Trajectory(Summarised, eqx.Module):
 
     def to_xarray(self) -> "xarray.Dataset":
         """A variable for each compartment and control, along `time` (and `member`, if batched)."""
-        series = {**self.states, **self.controls, **self.parameters}
+        series = {**self.states, **self.controls, **self.parameters, **self.outputs}
         return dataset(self.t, series, self.axes, {"status": self.status.message})
 
     def plot(self) -> "Figure":

@@ -303,6 +303,9 @@ class Model(Summarised, eqx.Module):
     def _equations(self) -> Content:
         return None
 
+    def _outputs(self, t: Scalar, x: Values, u: Values) -> Values:
+        return {}
+
     def _state_shapes(self) -> dict[str, tuple[int, ...]]:
         return {name: np.shape(value) for name, value in start_of(self).items()}
 

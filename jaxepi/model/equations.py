@@ -111,6 +111,9 @@ def _unshaped(structure: Structure, expression: Expression) -> Shaped:
             if function == "@"
             else joined([p.axes for p in listed], structure.strata)
         )
+        if function == "if":
+            others = parts(trees[2], "cases")
+            return Shaped(apply("cases", trees[1], trees[0], *others), axes)
         return Shaped(_cases(*trees) if function == "piecewise" else apply(function, *trees), axes)
 
     return visit(expression)

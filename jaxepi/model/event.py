@@ -98,7 +98,7 @@ def dates_of(model: Model, event: Event) -> tuple[list[Array], Array | None]:
     start = jnp.zeros(()), model.initial_state()
     dates = [quantity(date, model, *start) for date in listed]
     every = None if event.every is None else quantity(event.every, model, *start)
-    if any(np.ndim(time) for time in (*dates, every)):
+    if any(np.ndim(time) for time in (*dates, 0 if every is None else every)):
         raise ModelError(
             f"A date of an event of {model.name} must be one number. For a date in each group, "
             "give `when` as t minus the dates."
@@ -146,10 +146,10 @@ def changes(
         for end, amount in ((source, -loss), (target, gain)):
             if end is not None:
                 put(end, new.get(end, x[known(end, x)]) + amount, x)
-    for target, value in event.set.items():
+    for target, given in event.set.items():
         unchanged = new.get(target, old[known(target, old)])
         where = event._fired_in(target, fired)
-        value = quantity(value, model, t, x)
+        value = quantity(given, model, t, x)
         put(target, jnp.where(where, whole(value) if target in x else value, unchanged), old)
     return new
 

@@ -48,8 +48,8 @@ class _FileEvent(Event):
 def file_event(spec: EventSpec) -> Event:
     return _FileEvent(
         at=[_Written(date) for date in spec.at] or None,
-        every=spec.every and _Written(spec.every),
-        when=spec.gap and _Written(spec.gap, spec.strict),
+        every=_Written(spec.every) if spec.every else None,
+        when=_Written(spec.gap, spec.strict) if spec.gap else None,
         move=[(move.source, move.target, _Written(move.rate)) for move in spec.moves],
         set={name: _Written(value) for name, value in spec.settings},
         spec=spec,

@@ -18,7 +18,7 @@ from jaxepi.display.rounding import brief
 from jaxepi.errors import ModelError
 from jaxepi.expressions.constants import constant_value
 from jaxepi.expressions.evaluate import Scope, dependencies
-from jaxepi.expressions.tree import Expression, uses_time
+from jaxepi.expressions.tree import Expression, Name, uses_time
 from jaxepi.model.base import (
     Flow,
     Model,
@@ -220,6 +220,10 @@ class FileModel(Model):
         rows = [*derivatives(structure, self.values), *definitions(structure)]
         shown = [tag("style", stylesheet()), printer.equations(rows)]
         return shown if len(rows) <= _MOST_EQUATIONS else folded(f"{len(rows):,} equations", shown)
+
+    def _outputs(self, t: Scalar, x: Values, u: Values) -> Values:
+        scope = self.scope(t, x, u)
+        return OrderedDict((name, as_float(scope(Name(name)))) for name in self.structure.outputs)
 
     def _state_shapes(self) -> dict[str, tuple[int, ...]]:
         initial = self.initial

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -22,7 +22,8 @@ def latched(model: Model) -> Model:
     """A model whose state holds all that varies along a run. Most are so already."""
     if isinstance(model, Latched) or not latches_of(model):
         return model
-    return assembled(Latched, {"initial": {}, "held": model.held, "inner": model})
+    fields: dict[str, Any] = {"initial": {}, "held": model.held, "inner": model}
+    return assembled(Latched, fields)
 
 
 def unlatched(model: Model) -> Model:
@@ -39,7 +40,8 @@ def as_of(model: Model, state: Values) -> tuple[Model, Values]:
     return own, {name: value for name, value in state.items() if name not in latches}
 
 
-class _Current(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Current:
     """A side of a constraint, which may use a parameter that is set."""
 
     side: Side
@@ -104,6 +106,10 @@ class Latched(Model):
 
     def jumps(self) -> Sequence[Scalar]:
         return self.inner.jumps()
+
+    def _outputs(self, t: Scalar, x: Values, u: Values) -> Values:
+        own, x = as_of(self, x)
+        return own._outputs(t, x, u)
 
     def _state_shapes(self) -> dict[str, tuple[int, ...]]:
         inner = self.inner

@@ -133,6 +133,7 @@ class Structure:
     events: tuple[tuple[str, EventSpec], ...] = ()
     decisions: tuple[tuple[str, tuple[float, float]], ...] = ()
     maximize: bool = False
+    outputs: tuple[str, ...] = ()  # definitions and parameters that runs report
 
     @property
     def expressions(self) -> list[Expression]:

@@ -139,8 +139,14 @@ def read_comparison(
     entry: Entry, scope: Scope, subject: str, may_be_equal: bool = False
 ) -> tuple[Expression, Expression, str, Axes]:
     """The lesser side, the greater, the sign between them, and their axes."""
-    parts = _COMPARISON.split(entry.text('an inequality in quotes, such as "I <= 0.1"'))
-    if len(parts) != 3 or (parts[1][0] == "=" and not may_be_equal):
+    text = entry.text('an inequality in quotes, such as "I <= 0.1"')
+    signs = [
+        s
+        for s in _COMPARISON.finditer(text)
+        if text.count("(", 0, s.start()) == text.count(")", 0, s.start())
+    ]
+    parts = [text[: signs[0].start()], signs[0][0], text[signs[0].end() :]] if signs else []
+    if len(signs) != 1 or (parts[1][0] == "=" and not may_be_equal):
         raise entry.error(
             f"{subject} needs exactly one '<=' or '>='. Write a range as two. Only a final "
             "constraint can be an equality."

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from jaxepi.limits import MAX_STRATEGIES, MAX_TABLE_KEYS
 from jaxepi.modelfile.entries import Entry
-from jaxepi.modelfile.files import TABLES, TOP_KEYS, File
+from jaxepi.modelfile.files import FLOW_KEYS, TABLES, TOP_KEYS, File
+from jaxepi.modelfile.flow_text import changed
 from jaxepi.modelfile.locations import Place
 from jaxepi.text.spelling import normalize
 
@@ -55,6 +56,9 @@ class Document:
 
     def _overlay(self, file: File) -> None:
         self.keys |= {key: file.entries[key] for key in TOP_KEYS if key in file.entries}
+        changes = map(file.entries.get, FLOW_KEYS[1:])
+        if flows := changed(self.keys.get("flows"), *changes):
+            self.keys["flows"] = flows
         for table, merged in self.tables.items():
             for name, entry in file.table(table).items():
                 inherited = merged[name].value if name in merged else None

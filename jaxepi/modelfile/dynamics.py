@@ -1,18 +1,15 @@
 """Reads how the compartments change: flows or equations, and new infections."""
 
-import re
-
 from jaxepi.expressions.shapes import joined, lacking
 from jaxepi.expressions.tree import Named
 from jaxepi.model.spec import FlowSpec
 from jaxepi.modelfile.document import Document
 from jaxepi.modelfile.entries import Entry
+from jaxepi.modelfile.flow_text import FLOW_FORM, split_flow
 from jaxepi.modelfile.scope import Scope
 from jaxepi.strata import Axes, describe, is_matrix
-from jaxepi.text.spelling import normalize
 
 _COMPARTMENT = "a compartment in [initial]"
-_FLOW_FORM = '"SOURCE -> TARGET: rate"'
 
 
 def read_infected(document: Document) -> tuple[str, ...]:
@@ -20,14 +17,19 @@ def read_infected(document: Document) -> tuple[str, ...]:
     return entry.members(document.tables["initial"], _COMPARTMENT) if entry else ()
 
 
+def read_outputs(document: Document, scope: Scope) -> tuple[str, ...]:
+    entry, known = document.keys.get("outputs"), scope.of_kind("definition", "parameter", "control")
+    return entry.members(known, "a definition or parameter") if entry else ()
+
+
 def read_flows(document: Document, scope: Scope) -> tuple[FlowSpec, ...]:
     if document.tables["equations"]:
         return ()
     entry = document.keys.get("flows")
-    items = entry.items(f"a list of {_FLOW_FORM}") if entry else []
+    items = entry.items(f"a list of {FLOW_FORM}") if entry else []
     if not items:
         raise (entry or document.place).error(
-            f"the model needs either flows = [{_FLOW_FORM}, ...] or an [equations] table."
+            f"the model needs either flows = [{FLOW_FORM}, ...] or an [equations] table."
         )
     return tuple(read_flow(item, scope)[0] for item in items)
 
@@ -36,12 +38,7 @@ def read_flow(
     entry: Entry, scope: Scope, noun: str = "flow", size: str = "rate"
 ) -> tuple[FlowSpec, Axes]:
     """Or a move, whose size is an amount. Also gives the axes of that size."""
-    compartments, form = scope.of_kind("compartment"), _FLOW_FORM.replace("rate", size)
-    # The rate stays as written: the parser tells a decimal dot from a product.
-    route, *rate = re.split("[:：∶]", entry.text(f"a list of {form}"), maxsplit=1)
-    ends = [end.strip() for end in re.split("--?>", normalize(route))]
-    if not rate or len(ends) != 2 or "<" in route:
-        raise entry.error(f"a {noun} is written {form}, with one arrow and a colon.")
+    compartments, (*ends, rate) = scope.of_kind("compartment"), split_flow(entry, noun, size)
     source, target = (
         entry.member(end, compartments, _COMPARTMENT) if end else None for end in ends
     )
@@ -51,7 +48,7 @@ def read_flow(
             if source
             else f"a {noun} needs a compartment on at least one side of its arrow."
         )
-    expression, axes = scope.read_shaped(entry, rate[0])
+    expression, axes = scope.read_shaped(entry, rate)
     sides = [scope.axes[end] if end else None for end in (source, target)]
     needed = joined([side for side in sides if side], scope.strata)
     if axes != needed:

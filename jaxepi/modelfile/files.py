@@ -7,14 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from jaxepi.errors import ModelError
-from jaxepi.limits import MAX_EXTENDS_DEPTH, MAX_FILE_BYTES
+from jaxepi.limits import MAX_EXTENDS_DEPTH, MAX_FILE_BYTES, MAX_SBML_BYTES
 from jaxepi.modelfile.entries import Entry, read_entries
 from jaxepi.modelfile.locations import Layout
 from jaxepi.text.decoding import decode
 from jaxepi.text.suggest import excerpt, suggest
 
 FORMAT = 1
-TOP_KEYS = ("format", "name", "title", "extends", "infected", "flows")
+FLOW_KEYS = ("flows", "replace_flows", "add_flows")
+TOP_KEYS = ("format", "name", "title", "extends", "infected", "outputs", *FLOW_KEYS)
 TABLES = (
     "strata",
     "initial",
@@ -68,6 +69,19 @@ def read_files(source: str | os.PathLike[str]) -> list[File]:
     return files
 
 
+def is_xml(data: bytes) -> bool:
+    return data[:200].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"<")
+
+
+def as_toml(data: bytes, label: str) -> str:
+    from jaxepi.sbml.toml_file import written  # only now, as it needs an extra
+
+    try:
+        return written(data)
+    except ModelError as error:
+        raise ModelError(f"{excerpt(label, 300)}: {error}") from None
+
+
 def _locate(source: str | os.PathLike[str], folder: Path) -> tuple[str, Path]:
     if isinstance(source, str) and source in builtin_names():
         return source, _BUILTIN / f"{source}.toml"
@@ -84,7 +98,8 @@ def _read_bytes(path: Path, written: str) -> bytes:
         # Checked before opening, because a pipe or a terminal would block.
         if stat.S_ISREG(mode):
             with path.open("rb") as stream:
-                data = stream.read(MAX_FILE_BYTES + 1)
+                most = MAX_SBML_BYTES if is_xml(start := stream.read(200)) else MAX_FILE_BYTES
+                data = start + stream.read(most)
     except (FileNotFoundError, NotADirectoryError):
         raise ModelError(f"no model file or built-in model '{shown}'.{_near(path)}") from None
     except OSError as error:
@@ -94,8 +109,8 @@ def _read_bytes(path: Path, written: str) -> bytes:
     if not stat.S_ISREG(mode):
         kind = "a directory" if stat.S_ISDIR(mode) else "a device or pipe"
         raise ModelError(f"'{shown}' is {kind}, not a model file.")
-    if len(data) > MAX_FILE_BYTES:
-        raise ModelError(f"'{shown}' is larger than a model file may be: {MAX_FILE_BYTES:,} bytes.")
+    if len(data) > most:
+        raise ModelError(f"'{shown}' is larger than a model file may be: {most:,} bytes.")
     return data
 
 
@@ -115,8 +130,8 @@ def _near(missing: Path) -> str:
 
 
 def _parse(label: str, path: Path, data: bytes) -> File:
-    text = decode(data, label)
-    layout = Layout(text, label)
+    text = as_toml(data, label) if is_xml(data) else decode(data, label)
+    layout = Layout(text, f"{label}, as `jaxepi new --from` writes it" if is_xml(data) else label)
     root = read_entries(layout)
     # First, since a newer format may well have keys that are unknown here.
     _check_format(root.table().get("format"))
@@ -142,12 +157,12 @@ def _check_format(entry: Entry | None) -> None:
 
 def _check_misplaced_keys(table: str, entries: dict[str, Entry]) -> None:
     """In TOML a key below a header belongs to that table, however far below it is."""
-    for key in ("flows", "infected", "extends"):
+    for key in (*FLOW_KEYS, "infected", "extends"):
         value = entries[key].value if key in entries else None
         # Judged by the value too, since these are also valid names for the user's own things.
         if key == "extends":
             misplaced = isinstance(value, str) and (
-                value.endswith(".toml") or value in builtin_names()
+                value.endswith((".toml", ".xml", ".sbml")) or value in builtin_names()
             )
         else:
             misplaced = isinstance(value, list) and table not in ("strategies", "strata")

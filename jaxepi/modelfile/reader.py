@@ -14,7 +14,13 @@ from jaxepi.modelfile.control import (
     read_strategy,
 )
 from jaxepi.modelfile.document import Document
-from jaxepi.modelfile.dynamics import read_equations, read_flows, read_infected, read_new_infections
+from jaxepi.modelfile.dynamics import (
+    read_equations,
+    read_flows,
+    read_infected,
+    read_new_infections,
+    read_outputs,
+)
 from jaxepi.modelfile.entries import Entry, entry_of
 from jaxepi.modelfile.events import read_event
 from jaxepi.modelfile.files import builtin_names, read_files
@@ -102,6 +108,7 @@ def read_spec(source: str | os.PathLike[str], overrides: Mapping[str, Any] | Non
         axes=tuple((n, axes) for n, axes in scope.axes.items() if axes),
         events=tuple((n, read_event(e, scope)) for n, e in tables["events"].items()),
         decisions=tuple(decisions.items()),
+        outputs=read_outputs(document, scope),
         maximize="maximize" in objective and objective["maximize"].flag(),
     )
     spec = Spec(

@@ -6,6 +6,7 @@ from jaxepi.errors import ModelError, SolveError
 from jaxepi.page import (
     analysis,
     audit,
+    chance,
     derived,
     ensemble,
     model,
@@ -27,6 +28,7 @@ SECTIONS = [
     Section("comparison", "Cost-effectiveness", policies.comparison),
     Section("trade_off", "Trade-off", policies.curve),
     Section("optimality", "Optimality system", derived.optimality),
+    Section("chance", "Chance", chance.build),
     Section("ensemble", "Ensemble", ensemble.build),
     Section("audit", "Audit", audit.build),
     Section("source", "Source and versions", provenance.build),

@@ -46,7 +46,7 @@ def as_dataset(job: Walk, found: Walked, major: float) -> "xarray.Dataset":
     import xarray  # slow to import
 
     columns = summaries(job.model, found, major) | {"status": found.code.astype(np.int8)}
-    about = (
+    about: dict[str, Any] = (
         {"method": "exact"} if job.step is None else {"method": "steps", "step": float(job.step)}
     )
     about |= {"until": float(job.times[-1]), "major": float(major)}

@@ -6,9 +6,11 @@ On a CPU `jax.random` runs its generator, and its binomial sampler, as loops of 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float32, UInt32
 
 Key = tuple[UInt32[Array, ""], UInt32[Array, ""]]
+Rough = Float32[Array, "..."]
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _SMALL_MEAN, _TERMS = 8.0, 28  # a count with that mean passes so many once in 1e8
 
@@ -25,13 +27,13 @@ def threefry(key: Key, counter: ArrayLike, stream: ArrayLike) -> tuple[Array, Ar
     return a, b
 
 
-def uniform(bits: Array, dtype: type = float) -> Array:
+def uniform(bits: Array, dtype: DTypeLike = float) -> Array:
     """Between zero and one, and neither."""
     value = ((bits >> np.uint32(1)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
     return jnp.minimum(value, 1 - jnp.finfo(value.dtype).epsneg)
 
 
-def _by_terms(u: Float32, mean: Float32, p: Float32) -> Float32:
+def _by_terms(u: Rough, mean: Rough, p: Rough) -> Rough:
     """Counts the tails that are above u. It works from the far end, where floats are dense."""
     per_mean = jnp.where(p > 1e-6, jnp.log1p(-p) / jnp.maximum(p, 1e-6), -1.0)
     mass, tail = jnp.exp(mean * per_mean), -jnp.expm1(mean * per_mean)
@@ -44,7 +46,7 @@ def _by_terms(u: Float32, mean: Float32, p: Float32) -> Float32:
     return count
 
 
-def _beyond_mean(u: Float32, mean: Float32, p: Float32) -> Float32:
+def _beyond_mean(u: Rough, mean: Rough, p: Rough) -> Rough:
     """The quantile's expansion about the normal's (Giles 2016; Giles and Beentjes 2024)."""
     z, q = -np.float32(2**0.5) * lax.erf_inv(jnp.maximum(2 * u - 1, -1 + 2.0**-24)), 1 - p
     sd = jnp.sqrt(jnp.maximum(mean * q, 1.0))

@@ -78,7 +78,7 @@ def walk(job: Walk, key: Key) -> Walked:
     jumps = [code.switching_times(), *declared_jumps(model)]
     jumps += [controls.t] if isinstance(controls, Policy) else []
     stops = schedule(code, jumps, end, end / _WINDOWS if job.step is None else job.step * 1.0001)
-    next_repeat = repeating(code, rules.effects and rules.effects.calendar, end)
+    next_repeat = repeating(code, rules.effects.calendar if rules.effects else None, end)
 
     def between_stops(until: Time, carry: tuple[Time, Walker]) -> tuple[Time, Walker]:
         t, at = carry
@@ -118,9 +118,13 @@ def _concluded(rules: Rules, at: Walker, states: Values) -> Walked:
     if rules.effects is not None and at.firings is not None:
         events = rules.effects.triggers.unflatten(at.firings.times)
     tallies = at.peaks, cost, at.most_infected, at.infections
+    peaks, cost, most, infections = jax.tree.map(lambda x: nan_unless(at.sound, x), tallies)
     return Walked(
         states,
-        *jax.tree.map(lambda x: nan_unless(at.sound, x), tallies),
+        peaks,
+        cost,
+        most,
+        infections,
         at.sound & (rules.channels.infected(at.x) == 0),
         at.last_infected,
         OrderedDict((name, (value > feasible()).any()) for name, value in excess.items()),

@@ -207,7 +207,9 @@ def affecting(effects: Mapping[str, float]) -> Mapping[str, float]:
 
 
 def _thinned(path: Trajectory, stride: int) -> Trajectory:
-    series = {name: getattr(path, name) for name in ("t", "states", "controls", "parameters")}
+    series = {
+        name: getattr(path, name) for name in ("t", "states", "controls", "parameters", "outputs")
+    }
     return with_fields(path, jax.tree.map(lambda values: values[::stride], series))
 
 

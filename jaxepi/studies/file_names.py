@@ -85,3 +85,6 @@ def ensemble_files(series: bool, optimized: bool, sobol: bool) -> list[str]:
 
 FIT_FILES = (*figure_files("curves"), "curves.csv", "estimates.csv", "draws.csv", "model.toml")
 SIMULATION_FILES = (*figure_files("states"), "states.csv")
+
+
+CHANCE_FILES = (*figure_files("fan", "outcomes"), "fan.csv", "outcomes.csv")

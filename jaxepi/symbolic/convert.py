@@ -10,7 +10,7 @@ import sympy
 from sympy import Expr
 from sympy.polys.rings import PolyElement
 
-from jaxepi.expressions.tree import Expression, Name, Number, Series, Time
+from jaxepi.expressions.tree import COMPARISONS, Expression, Name, Number, Series, Time
 
 
 def number(value: float) -> Expr:
@@ -45,6 +45,8 @@ _FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "^": _power,
     "neg": lambda a: -a,
     "abs": sympy.Abs,
+    **{sign: functools.partial(sympy.Rel, rop=sign) for sign in COMPARISONS},
+    "if": lambda holds, this, otherwise: sympy.Piecewise((this, holds), (otherwise, True)),
     "floor": sympy.floor,
     "mod": lambda a, b: a - b * sympy.floor(a / b),
     "min": sympy.Min,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi.expressions.series import series_at
-from jaxepi.expressions.tree import Expression, Name, Named, Number, Series, Time
+from jaxepi.expressions.tree import COMPARISONS, Expression, Name, Named, Number, Series, Time
 
 
 class Rounded(NamedTuple):
@@ -53,6 +53,10 @@ def _apply(function: str, parts: list[Rounded]) -> Rounded:
     values, first, last = [part.value for part in parts], parts[0], parts[-1]
     if function == "+":
         return Rounded(sum(values), sum(part.size for part in parts))
+    if function in COMPARISONS:
+        return Rounded(COMPARISONS[function](*values), 0.0)
+    if function == "if":
+        return Rounded(*(np.where(first.value, a, b) for a, b in zip(*parts[1:], strict=True)))
     if function == "neg":
         return Rounded(-first.value, first.size)
     if function == "*":

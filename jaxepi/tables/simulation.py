@@ -15,7 +15,7 @@ def results(found: Simulation) -> dict[str, object]:
         "cost": found.path.cost if has_cost(found.spec.structure) else None,
         "held": found.spec.held,
         "t": found.path.t,
-        "states": found.path.states,
+        "states": {**found.path.states, **found.path.outputs},
         "events": events.results(found.spec.structure, found.path),
         "varying_parameters": found.path.parameters,
     }
@@ -23,7 +23,7 @@ def results(found: Simulation) -> dict[str, object]:
 
 def text(found: Simulation) -> str:
     path = found.path
-    table, pooling = course(path.t, path.states, path.axes)
+    table, pooling = course(path.t, {**path.states, **path.outputs}, path.axes)
     notes = textwrap.wrap(pooling, 100)
     if found.spec.held:
         notes.append(f"Controls held at {assignments(found.spec.held)}.")
@@ -35,6 +35,6 @@ def text(found: Simulation) -> str:
 
 def files(found: Simulation) -> dict[str, bytes]:
     path = found.path
-    series = {**path.states, **path.controls, **path.parameters}
+    series = {**path.states, **path.controls, **path.parameters, **path.outputs}
     fired = {"events.csv": events.in_order(found.spec.structure, path).csv()} if path.events else {}
     return {"states.csv": series_csv(path.t, series, path.axes), **fired}

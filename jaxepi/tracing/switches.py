@@ -170,7 +170,8 @@ class _Walk:
         if self._evaluates:
             result = bind(equation, *(value.array for value in inputs))
             arrays = result if equation.primitive.multiple_results else [result]
-        time, on_state = max((v.time for v in inputs), default=0), any(v.on_state for v in inputs)
+        time = max((v.time for v in inputs), default=_Time.CONSTANT)
+        on_state = any(v.on_state for v in inputs)
         switches = _switches(equation)
         self.found.state_switch |= switches and on_state
         self.found.steep |= name in _ROOTS and on_state

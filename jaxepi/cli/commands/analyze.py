@@ -96,7 +96,7 @@ def check_analysable(structure: Structure) -> None:
     if not structure.infected:
         raise ModelError(
             f"{structure.name} does not say which compartments are infected: list them at the top "
-            'of its file, as in infected = ["E", "I"].'
+            'of its file, as in infected = ["E", "I"], or of a file that extends it.'
         )
     if structure.equations and not structure.new_infections:
         raise ModelError(

@@ -9,7 +9,8 @@ from jaxepi.cli import interrupt
 from jaxepi.cli.console import Console
 from jaxepi.cli.outcome import Outcome
 from jaxepi.errors import ModelError
-from jaxepi.modelfile.reader import builtin_names, read_spec
+from jaxepi.model.overview import chooses
+from jaxepi.modelfile.reader import read_spec
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -19,10 +20,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--from",
         dest="template",
-        choices=builtin_names(),
         default="seir",
-        metavar="BUILTIN",
-        help="the built-in model to copy (default: %(default)s)",
+        metavar="MODEL",
+        help="the built-in model to copy, or an SBML file to translate (default: %(default)s)",
     )
 
 
@@ -31,7 +31,13 @@ def run(arguments: Namespace, console: Console) -> Outcome:
     if not path.name.strip(". "):
         raise ModelError("give the new file a name, such as model.toml.")
     path = path if path.suffix else path.with_suffix(".toml")
-    _, template = read_spec(arguments.template).sources[0]
+    spec = read_spec(arguments.template)
+    _, template = spec.sources[0]
+    if len(spec.sources) > 1:
+        raise ModelError(
+            f"'{arguments.template}' names other files, so extend it and do not copy it."
+        )
+    command = "optimize" if chooses(spec.structure) else "simulate"
     # With no `name`, a model is called after its file.
     text = re.sub(r"^name = .*\n", "", template, count=1, flags=re.MULTILINE)
     try:
@@ -41,7 +47,7 @@ def run(arguments: Namespace, console: Console) -> Outcome:
     return Outcome(
         {"files": [str(path)]},
         f"Wrote {path}, a copy of {arguments.template}. Edit it, then run:\n"
-        f"  jaxepi optimize {shlex.quote(str(path))} --out results",
+        f"  jaxepi {command} {shlex.quote(str(path))} --out results",
     )
 
 

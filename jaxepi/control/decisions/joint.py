@@ -38,7 +38,7 @@ from jaxepi.tracing.flow import fetch, first_of, report
 # Each iteration costs the cube of the number of variables.
 _VARIABLES, _MOST_VARIABLES, _FIRST_INTERVALS = 256, 1024, 24
 _SCANNED, _ROUNDS, _ACCURACY = 12, 14, 1e-5
-_AIM = 0.02  # the share of the tolerance that the mesh is refined to, while that is cheap
+_AIM = 0.002  # the share of the tolerance that the mesh is refined to, while that is cheap
 
 
 @compiled
@@ -61,7 +61,7 @@ class _Stage(NamedTuple):
     free: np.ndarray  # which controls are
 
     @property
-    def count(self) -> int:
+    def decided(self) -> int:
         return len(self.shot.choices.names)
 
     @property
@@ -79,10 +79,10 @@ class _Stage(NamedTuple):
     def units(self) -> np.ndarray:
         share = self.lengths / self.mesh.knots[-1]
         unit = np.where(share > 0, np.maximum(share, 1e-12) ** -0.5, 0.0)
-        return np.append(np.ones(self.count), np.repeat(unit, self.free.sum()))
+        return np.append(np.ones(self.decided), np.repeat(unit, self.free.sum()))
 
     def variables(self, x: np.ndarray) -> np.ndarray:
-        return x[self.count :].reshape(self.mesh.capacity, -1)
+        return x[self.decided :].reshape(self.mesh.capacity, -1)
 
     def controls(self, x: np.ndarray) -> np.ndarray:
         steer: Any = self.shot.steering
@@ -95,16 +95,34 @@ class _Stage(NamedTuple):
         variables[self.rows[::-1]] = scaled[::-1]
         return np.append(point, np.clip(variables, 0, 1))
 
-    def switches(self, x: np.ndarray) -> np.ndarray:
-        """Where a control would jump, in each interval in which it passes between its bounds."""
+    def switches(self, x: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """Where a control would jump between its bounds: within an interval in which it is between
+        them, or else where the Hamiltonian's slope in it changes sign."""
         if self.mesh.period is not None:
             return np.zeros(0)
-        u, knots = self.variables(x)[: self.mesh.used], self.mesh.knots
+        u, knots, middles = self.variables(x)[: self.mesh.used], self.mesh.knots, self.mesh.middles
         k, j = np.nonzero(np.abs(u[2:] - u[:-2]) > 0.999)
-        return knots[k + 1] + self.mesh.lengths[k + 1] * np.abs(u[k + 2, j] - u[k + 1, j])
+        within = knots[k + 1] + self.mesh.lengths[k + 1] * np.abs(u[k + 2, j] - u[k + 1, j])
+        k, j = np.nonzero(np.abs(u[1:] - u[:-1]) > 0.999)
+        before, after = (np.abs(slope[:, self.free][k + side, j]) + 1e-300 for side in (0, 1))
+        return np.append(within, (middles[k] * after + middles[k + 1] * before) / (before + after))
+
+    def starts(self, start: Point, before: Candidate) -> list[Point]:
+        """Near a switch the cost is too flat for a descent to move it. So a control that keeps to
+        its bounds is also tried as the slope of the Hamiltonian says."""
+        u, used, old = self.variables(start.x).copy(), int(before.mesh.used), before.mesh.middles
+        between = self.mesh.lengths @ (np.abs(u - 0.5) < 0.499) / self.mesh.knots[-1]
+        switching = (between < 0.1) & ~np.asarray(before.curvature)[:, self.free].any(0)
+        if self.mesh.period is not None or not switching.any():
+            return [start]
+        for j, slope in enumerate(np.asarray(before.slope)[:used, self.free].T):
+            u[:, j] = (
+                np.interp(self.mesh.middles, old[:used], slope) < 0 if switching[j] else u[:, j]
+            )
+        return [start, self.evaluate(np.append(start.x[: self.decided], u))]
 
     def evaluate(self, x: np.ndarray) -> Point:
-        found, slopes, _ = shoot(self.shot, x[: self.count], self.variables(x))
+        found, slopes, _ = shoot(self.shot, x[: self.decided], self.variables(x))
         return point_of(x, found, slopes, np.ones(1))
 
     def descend(self, start: Point, scale: float, iterations: int) -> tuple[Point, list[float]]:
@@ -130,7 +148,7 @@ class Joint:
         self._shot = shot._replace(constraints=problem.constraints)
         self._box, self._free = problem.box, np.asarray(problem.box.width > 0)
         longest = shot.choices.longest(shot.model)
-        self._changes = hold_changes(request.hold and float(request.hold), longest)
+        self._changes = hold_changes(None if request.hold is None else float(request.hold), longest)
         fixed = int((problem.schedule.stops < problem.horizon).sum()) + len(self._changes)
         controls = max(int(self._free.sum()), 1)
         needed = _FIRST_INTERVALS + 2 * fixed if fixed < _FIRST_INTERVALS else 48 + fixed
@@ -146,7 +164,7 @@ class Joint:
         model, end = self._shot.choices.applied(self._shot.model, point)
         return self._prepared(model, float(end))._replace(room=self._shot.room)
 
-    def _stage(self, point: np.ndarray, inner: np.ndarray | None) -> _Stage:
+    def _stage(self, point: np.ndarray, inner: Any) -> _Stage:
         """On a mesh through the stops at this point, and these other knots."""
         request = self._request(point)
         problem, end, changes = request.problem(), float(request.horizon), self._changes
@@ -168,7 +186,7 @@ class Joint:
         self, old: _Stage, x: np.ndarray, finer: np.ndarray | None
     ) -> tuple[_Stage, Point]:
         """The same policy on its mesh as the decisions have moved it, or on `finer` knots."""
-        point = x[: old.count]
+        point = x[: old.decided]
         knots = np.asarray(shoot(old.shot, point, old.variables(x))[2].knots[0])
         stage = self._stage(point, knots if finer is None else finer)
         rows = np.minimum(np.searchsorted(knots, stage.mesh.middles) - 1, old.mesh.used - 1)
@@ -199,22 +217,27 @@ class Joint:
             scale = max(abs(point.cost), least)
             found, errors = self._examined(stage, point, scale, costs)
             report("{} intervals, cost {:.8g}", stage.mesh.used, point.cost)
-            roomy = 2 * stage.mesh.used < stage.mesh.capacity and errors.sum() > _AIM * tolerance
+            roomy = 4 * stage.mesh.used < stage.mesh.capacity and errors.sum() > _AIM * tolerance
             if (found.code == Code.OK and not roomy) or not (left and np.isfinite(point.cost)):
                 break
             if (point.violation > 0.01 and left < _ROUNDS - 3) or len(costs) >= iterations:
                 break
-            target = max(errors.sum() / 16, _AIM * tolerance / 2)
-            finer = split(stage.mesh, np.asarray(pieces_for_cost(errors, target)))[0]
+            target: Any = max(errors.sum() / 16, _AIM * tolerance / 2)
+            finer = split(stage.mesh, pieces_for_cost(errors, target))[0]
             stage, start = self._carried(
-                stage, point.x, np.append(stage.switches(point.x), finer.knots)
+                stage,
+                point.x,
+                np.append(stage.switches(point.x, np.asarray(found.slope)), finer.knots),
             )
-            point, more = stage.descend(start, scale, iterations - len(costs))
+            tries = (
+                stage.descend(x, scale, iterations - len(costs)) for x in stage.starts(start, found)
+            )
+            point, more = min(tries, key=lambda each: each[0].merit(scale))
             costs += more
         best = stage.request.attempted(
             lambda problem: conclude(stage.request, self._own(problem), found, "auto", "constant")
         )
-        decisions = as_leaves(self._shot.choices.values(point.x[: stage.count]))
+        decisions = as_leaves(self._shot.choices.values(point.x[: stage.decided]))
         return with_fields(trim(best, stage.request.hold), {"decisions": decisions})
 
     def _own(self, problem: Problem) -> Problem:
@@ -225,7 +248,7 @@ class Joint:
         self, stage: _Stage, point: Point, scale: float, costs: list[float]
     ) -> tuple[Candidate, Any]:
         """The evidence, and what a finer mesh offers on each interval."""
-        mesh, controls, count = stage.mesh, stage.controls(point.x), stage.count
+        mesh, controls, count = stage.mesh, stage.controls(point.x), stage.decided
         outcome, _, remarks = shoot(stage.shot, point.x[:count], stage.variables(point.x))
         prices, left = multipliers(point, scale, stage.units)
         sizes = [part[0].size for part in outcome[1:]]

@@ -47,8 +47,8 @@ def point_of(x: np.ndarray, found: Outcome, slopes: Outcome, weights: np.ndarray
         first += places.size
         # Slots down the rows, and across them the candidates for being worst.
         shape = len(values), -1, values.shape[-1] if grouped and values.size else 1
-        table = np.asarray(values).reshape(shape).transpose(1, 0, 2)
-        table = table.reshape(len(table), shape[0] * shape[2])
+        slots = np.asarray(values).reshape(shape).transpose(1, 0, 2)
+        table = slots.reshape(len(slots), shape[0] * shape[2])
         order = np.argsort(-np.nan_to_num(table, nan=np.inf), 1, kind="stable")[:, :_WORST]
         members, groups = np.divmod(order, shape[2])
         index = np.arange(len(table))[:, None] * shape[2] + groups
@@ -94,7 +94,8 @@ def descend(
 
     # An excess of thousands is as a logarithm, and is far better predicted by its slope.
     def slack(z: np.ndarray) -> np.ndarray:
-        return -_finite(np.arcsinh(at(z).excess[rows]))
+        # The two sides of an equality must leave some room between them.
+        return feasible() / 100 - _finite(np.arcsinh(at(z).excess[rows]))
 
     def slack_slopes(z: np.ndarray) -> np.ndarray:
         point = at(z)

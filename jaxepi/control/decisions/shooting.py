@@ -3,7 +3,6 @@
 Slopes are forward derivatives of the error-controlled run, so they are right across events.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -182,8 +181,8 @@ def _sloped(shot: Shot, point: Vector, variables: Array, implicit: bool) -> tupl
 def shoot(shot: Shot, point: Any, variables: Any) -> tuple[Outcome, Outcome, Remarks]:
     """The outcomes with members first, and their slopes along a last axis: decisions first."""
 
-    def attempt(arguments: tuple, implicit: bool) -> tuple[tuple, Any]:
-        slopes, (found, remarks) = fetch(_sloped(*arguments, implicit))
+    def attempt(implicit: bool) -> tuple[tuple, Any]:
+        slopes, (found, remarks) = fetch(_sloped(shot, point, variables, implicit))
         return (found, slopes, remarks), remarks.too_stiff.any()
 
-    return explicit_first(functools.partial(attempt, (shot, point, variables)))
+    return explicit_first(attempt)
