@@ -35,7 +35,7 @@ def _screen(text: str) -> None:
     """Before libSBML sees it. With no DOCTYPE there are no entities to fetch or to expand."""
     parser, depth = expat.ParserCreate(namespace_separator=" "), 0
 
-    def start(name: str, _: Any) -> None:
+    def start(name: str, attributes: dict[str, str]) -> None:
         nonlocal depth
         space, _, tag = name.rpartition(" ")
         if not depth and tag != "sbml":
@@ -44,8 +44,15 @@ def _screen(text: str) -> None:
             raise ModelError(f"its XML is nested more than {MAX_XML_NESTING} deep.")
         if space.endswith("/XInclude"):
             raise unsupported("files that are included by XInclude")
-        if (package := _PACKAGE.search(space)) and package[1] not in _ONLY_DRAWING:
-            raise unsupported(f"the SBML package '{package[1]}'")
+        # A package that is declared, but neither required nor used, changes nothing.
+        used = (
+            k
+            for k, value in attributes.items()
+            if not (k.endswith(" required") and value == "false")
+        )
+        for package in filter(None, map(_PACKAGE.search, (space, *used))):
+            if package[1] not in _ONLY_DRAWING:
+                raise unsupported(f"the SBML package '{package[1]}'")
 
     def end(_: str) -> None:
         nonlocal depth

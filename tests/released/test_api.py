@@ -1,5 +1,6 @@
 """What is public stays for good. JSON keys are checked wherever a command's test reads them."""
 
+import re
 from operator import attrgetter
 
 import public
@@ -38,7 +39,10 @@ def test_commands_and_flags():
     for name, added in API["added"]["commands"].items():
         for flag in added.split():
             found[name].remove(flag)
-    assert found == {name: text.split() for name, text in API["commands"].items()}
+    released = {name: text.split() for name, text in API["commands"].items()}
+    for name, flag in API["added"]["widened"].items():
+        released[name] = [re.sub(rf"(?<={flag}){{.*}}", "", old) for old in released[name]]
+    assert found == released
 
 
 @pytest.mark.parametrize("ending", [[], ["strategies", "new"]])
