@@ -37,7 +37,9 @@ nav:
   - Guides:
       - guides/tutorial.md
       - guides/policy.md
+      - guides/rules.md
       - guides/data.md
+      - guides/sbml.md
       - guides/neural-transmission.ipynb
   - Reference:
       - reference/model-files.md
@@ -48,7 +50,9 @@ nav:
       - reference/analysis.md
       - reference/methods.md
       - reference/policies.md
+      - reference/events.md
       - reference/ensembles.md
+      - reference/chance.md
       - reference/data.md
       - reference/fitting.md
       - reference/audit.md

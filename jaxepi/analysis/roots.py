@@ -38,6 +38,8 @@ def _newton(
         change = np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:
         matrix[np.linalg.slogdet(matrix)[0] == 0] += EPS**0.5 * eye
+        lost = ~np.isfinite(np.linalg.slogdet(matrix)[1])  # as where a rate is undefined
+        matrix[lost], right[lost] = eye, np.nan
         change = np.linalg.solve(matrix, right)
     return size * change[..., 0], balanced
 

@@ -44,10 +44,8 @@ def _halves(known: Quantities) -> Iterator[Flow]:
         return Flow(name, "", rate, origin) if negative else Flow("", name, rate, origin)
 
     for reaction in known.model.getListOfReactions():
-        # A reversible reaction's law is a difference, and each of its terms is a flow.
-        terms = signed_terms(law := known.law(reaction))
-        terms = terms if any(negative for negative, _ in terms) else [(False, law)] * bool(terms)
-        for backwards, size in terms:
+        # Each term of a law is a flow. Those of a reversible reaction go both ways.
+        for backwards, size in signed_terms(known.law(reaction)):
             for name, number in _net_numbers(known, reaction):
                 owners = (known.elements[name], known.model)
                 factors = [
