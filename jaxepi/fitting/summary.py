@@ -46,7 +46,7 @@ def conclude(
         warnings = [*warnings, f"{lost} draws could not be integrated, and are not in the bands."]
     mean = objective.curves(best)
     totals = cautions.on_running_totals(objective, best, problem.counts)
-    warnings = [*totals, *warnings, *cautions.on_means(objective, mean)]
+    warnings = [*warnings, *totals, *cautions.on_means(objective, mean)]
     likelihood = float(objective.log_likelihood(as_float(mean), as_float(typical)))
     noisy = objective.observations.columns if objective.likelihood != "poisson" else ()
     result = Fit(

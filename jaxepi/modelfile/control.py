@@ -12,11 +12,10 @@ from jaxepi.modelfile.entries import Entry
 from jaxepi.modelfile.scope import Scope, Varies
 from jaxepi.modelfile.strata import read_over
 from jaxepi.modelfile.values import SETTABLE, read_setting, read_target
-from jaxepi.strata import Axes, describe, flat
+from jaxepi.strata import INDEX, Axes, describe, flat
 from jaxepi.text.spelling import normalize
 
-# Not within square brackets, since a label may be "<5".
-_COMPARISON = re.compile(r"(<=?|>=?|==?|[≤⩽≦≥⩾≧])(?![^\[\]]*\])")
+_COMPARISON = re.compile(r"(<=?|>=?|==?|[≤⩽≦≥⩾≧])")
 _INFINITE = {
     sign + word: -math.inf if sign == "-" else math.inf
     for sign in ("", "+", "-")
@@ -140,16 +139,18 @@ def read_comparison(
 ) -> tuple[Expression, Expression, str, Axes]:
     """The lesser side, the greater, the sign between them, and their axes."""
     text = entry.text('an inequality in quotes, such as "I <= 0.1"')
+    # Not within a label, which may be "<5", nor within the brackets of an `if`.
+    bare = re.sub(INDEX, lambda labels: " " * len(labels[0]), text)
     signs = [
-        s
-        for s in _COMPARISON.finditer(text)
-        if text.count("(", 0, s.start()) == text.count(")", 0, s.start())
+        sign
+        for sign in _COMPARISON.finditer(bare)
+        if bare.count("(", 0, sign.start()) == bare.count(")", 0, sign.start())
     ]
     parts = [text[: signs[0].start()], signs[0][0], text[signs[0].end() :]] if signs else []
     if len(signs) != 1 or (parts[1][0] == "=" and not may_be_equal):
         raise entry.error(
-            f"{subject} needs exactly one '<=' or '>='. Write a range as two. Only a final "
-            "constraint can be an equality."
+            f"{subject} needs exactly one '<=' or '>='. Write a range as two constraints. "
+            "Only a final constraint can be an equality."
         )
     sides = [scope.read_shaped(entry, part) for part in parts[::2]]
     with entry.blamed():

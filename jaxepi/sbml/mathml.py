@@ -35,7 +35,7 @@ _OPPOSITES = {
     "and": "or",
     "or": "and",
 }
-_CONSTANTS = {
+_CONSTANTS: dict[int, Expression] = {
     libsbml.AST_NAME_TIME: Time(),
     libsbml.AST_CONSTANT_PI: Number(math.pi),
     libsbml.AST_CONSTANT_E: call("exp", ONE),
@@ -124,7 +124,7 @@ def _logic(word: str, given: list[Expression]) -> Expression:
 
 def _piecewise(given: list[Expression]) -> Expression:
     value = as_number(given[-1]) if len(given) % 2 else Number(math.nan)
-    for piece, condition in reversed(list(zip(given[::2], given[1::2], strict=False))):
+    for piece, condition in [*zip(given[::2], given[1::2], strict=False)][::-1]:
         value = either(condition, as_number(piece), value)
     return value
 

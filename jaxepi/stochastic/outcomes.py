@@ -72,7 +72,8 @@ def stochastic_outcomes(
     infections; whether the outbreak was `major`; whether it is `extinct` at the end, and its
     `duration`; for each constraint whether the run `breaks(NAME)` it; and `status`.
 
-    The other arguments are as for `simulate_stochastic`.
+    `model`, `until`, `runs`, `seed`, `key`, `controls`, `method`, `step` and `throw` are as for
+    `simulate_stochastic`.
 
     Args:
         major: the least final size of a major outbreak; by default the population to the power 2/3.

@@ -55,7 +55,9 @@ def test_the_forecast_and_its_scores_are_those_of_regression(line):
     mean = regression.intercept + regression.slope * t
     np.testing.assert_allclose(table["fitted"], mean, rtol=1e-6)
     error = regression.stderr * np.sqrt(np.var(T[:30]) + (t - 15.5) ** 2)
-    np.testing.assert_allclose((table["high"] - table["low"])[30:], 3.92 * error[30:], rtol=0.15)
+    np.testing.assert_allclose(
+        (table["high"] - table["low"]).iloc[30:], 3.92 * error[30:], rtol=0.15
+    )
     sd = np.hypot(error, found.noise["y"])[30:40]
     z = (Y - mean[:40])[30:] / sd
     crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
