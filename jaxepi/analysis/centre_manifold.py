@@ -79,7 +79,9 @@ def centre(tracer: Tracer, threshold: float) -> Centre | None:
     slopes, push = extended[:, :-1], extended[:, -1]
     block, rest = slopes[np.ix_(sick, sick)], slopes[np.ix_(~sick, ~sick)]
     rates = np.sort(np.abs(np.concatenate([np.linalg.eigvals(block), np.linalg.eigvals(rest)])))
-    if len(rates) > 1 and rates[1] <= 1e-11 * np.abs(slopes).max():
+    # A repeated zero can show as eigenvalues as large as the root of rounding.
+    singular = np.linalg.matrix_rank(rest) < len(rest) if len(rest) else False
+    if singular or (len(rates) > 1 and rates[1] <= 1e-11 * np.abs(slopes).max()):
         return None
     v, w, shift = np.zeros((3, len(y)))
     for vector, matrix in ((w, block), (v, block.T)):

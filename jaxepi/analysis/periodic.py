@@ -48,7 +48,7 @@ from jaxepi.tracing.flow import choose, cond, first_of, map_rows, while_loop, xp
 
 MOST_CARRIED = 48  # infected states, up to which a column of cases is carried for each
 _MOST_UNSETTLED = 2000  # uninfected states that Newton's method takes on
-_PLAIN_PERIODS, _NEWTON_STEPS, _ROOT_STEPS = 3, 40, 80
+_PLAIN_PERIODS, _NEWTON_STEPS, _ROOT_STEPS = 3, 50, 80
 _STRIDE, _LEAST = np.log(4), np.log(1e-9)  # in the logarithm of R0; below the least it is zero
 
 
@@ -85,29 +85,34 @@ def _disease_free(model: Model, period: Time, start: Vector, idle: Array) -> tup
     healthy = ~infected_mask(latched(model))
 
     def advance(carry: tuple) -> tuple:
-        x, count, _, _ = carry
+        x, count, before, _ = carry
         later = passed(model, period, x)
         change = xp.where(idle, 0.0, select(later.state - x, healthy))
         size = xp.abs(select(x, healthy)) + 1e-6 * population(start)
-        settled = (xp.abs(change) <= max(2e-9, 300 * eps()) * size).all()
+        error = (xp.abs(change) / size).max(initial=0.0) / max(2e-9, 300 * eps())
         imported = ~(xp.abs(select(later.state, ~healthy)).max() <= 1e-9 * population(start))
         faults = [(later.code != Code.OK, later.code), (imported, Code.NO_DISEASE_FREE_STATE)]
         code = first_of(faults, Code.OK)
         if healthy.sum() <= _MOST_UNSETTLED:
             length = xp.minimum(10.0 ** (count - _PLAIN_PERIODS + 1), _longest())
             newton = functools.partial(_step, model, period, x, idle, length, change)
-            far = (count >= _PLAIN_PERIODS) & ~settled & (code == Code.OK)
+            slow = (error > before / 2) | (
+                healthy.sum() <= MOST_CARRIED
+            )  # or else Jacobians are dear
+            far = (count >= _PLAIN_PERIODS) & (error > 1) & slow & (code == Code.OK)
             change = cond(far, newton, functools.partial(xp.asarray, change))
         moved = x + scatter(change, healthy)
-        return xp.where((moved < 0) & (x > 0), x / 10, moved), count + 1, settled, code
+        return xp.where((moved < 0) & (x > 0), x / 10, moved), count + 1, error, code
 
-    steps = _NEWTON_STEPS * (1 if healthy.sum() <= _MOST_UNSETTLED else 25)
-    x, _, settled, code = while_loop(
-        lambda carry: ~carry[2] & (carry[3] == Code.OK) & (carry[1] < steps),
+    steps = _NEWTON_STEPS * (1 if healthy.sum() <= _MOST_UNSETTLED else 20)
+    x, _, error, code = while_loop(
+        lambda carry: ~(carry[2] <= 1) & (carry[3] == Code.OK) & (carry[1] < steps),
         advance,
-        (start, xp.zeros(()), xp.array(False), xp.zeros((), np.int32)),
+        (start, xp.zeros(()), xp.array(np.inf, float), xp.zeros((), np.int32)),
     )
-    return x, first_of([(code != Code.OK, code), (~settled, Code.NO_DISEASE_FREE_STATE)], Code.OK)
+    return x, first_of(
+        [(code != Code.OK, code), (~(error <= 1), Code.NO_DISEASE_FREE_STATE)], Code.OK
+    )
 
 
 def _log_growth(model: Model, period: Time, x: Vector, log_r0: Any) -> Number:
