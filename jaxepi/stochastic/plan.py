@@ -84,6 +84,12 @@ def check_people(model: Model) -> None:
             f"{sum(x.sum() for x in values.values()):.4g}. A stochastic run counts people, so give "
             "whole numbers, and divide the rate of infection by the population."
         )
+    cases = [values[name] for name in model.infected]
+    if any(x.any() for x in cases) and not any(x.round().any() for x in cases):
+        raise ModelError(
+            f"{model.name} starts with less than one case. A stochastic run counts people, so give "
+            "whole numbers, not percentages."
+        )
     if not is_double() and max(x.max() for x in values.values()) >= 2**24:
         raise ModelError("Single precision cannot count past 16,777,216 one by one: use double.")
     if names := [name for name, x in values.items() if np.abs(x - x.round()).max() > 1e-9]:

@@ -46,8 +46,8 @@ def simulate_stochastic(
 ) -> Trajectory:
     """Run a model's flows as a Markov chain. Every part of the result has a leading axis of runs.
 
-    `model`, `until`, `times`, `controls` and `throw` are as for `simulate`. It works under `jit`
-    and `vmap`, and has no derivative.
+    `model`, `until`, `times`, `controls` and `throw` are as for `simulate`. With both `until` and
+    `times`, runs go on to `until`. It works under `jit` and `vmap`, and has no derivative.
 
     Args:
         runs: how many. Run k is the same however many others there are.
@@ -58,8 +58,10 @@ def simulate_stochastic(
     """
     check_kind(model)
     check_count("runs", runs, MOST_RUNS)
-    words, times = key_of(seed, key), output_times(model, until, times)
-    job = planned(model, checked_controls(model, controls), times, method, step, runs)
+    words, goes_on = key_of(seed, key), until is not None and times is not None
+    times = output_times(model, None if goes_on else until, times)
+    span = output_times(model, None, xp.append(times, until)) if goes_on else times
+    job = planned(model, checked_controls(model, controls), span, method, step, runs)
     job = job._replace(room=_FIRINGS)
     if (size := 8.0 * runs * len(times) * state_layout(model).size) > _MOST_BYTES:
         raise ModelError(
@@ -77,7 +79,8 @@ def simulate_stochastic(
     def listed(times: Array) -> Array:
         return times if tracing() else times[:, : np.isfinite(times).sum(1).max()]
 
-    people = set(model.compartments)
+    people, job = set(model.compartments), job._replace(times=times)
+    found = found._replace(states=jax.tree.map(lambda x: x[:, : len(times)], found.states))
     path = Trajectory(
         repeated(times),
         OrderedDict((name, x) for name, x in found.states.items() if name in people),

@@ -196,6 +196,8 @@ def test_what_cannot_be_run_is_explained(model_from):
     model = model_from(SIR)
     with pytest.raises(jaxepi.ModelError, match="in proportions"):
         simulate_stochastic(model.replace(S=0.99, I=0.01))
+    with pytest.raises(jaxepi.ModelError, match="less than one case"):
+        simulate_stochastic(model.replace(S=99.9, I=0.1))
     with pytest.raises(jaxepi.ModelError, match="only equations"):
         simulate_stochastic(model_from('[initial]\nX = 5\n[equations]\nX = "-X"'), 1)
     with pytest.raises(jaxepi.ModelError, match=r"about 1.6e\+09 events.*'steps'"):
@@ -204,4 +206,5 @@ def test_what_cannot_be_run_is_explained(model_from):
         simulate_stochastic(model.replace(beta=-1), times=[1.0, 30.0], runs=20)
     assert np.isnan(caught.value.result["S"]).all()
     with pytest.warns(UserWarning, match="rounded to whole people: S"):
-        simulate_stochastic(model.replace(S=17.6), times=[1.0, 30.0], runs=20)
+        path = simulate_stochastic(model.replace(S=17.6), 30, times=[0.0], runs=20)
+    assert path["S"].tolist() == [[18]] * 20 and path.peak("R").min() >= 2
