@@ -110,7 +110,8 @@ def test_a_large_model_gets_totals_and_a_list_of_what_is_left_out(cli):
     answer = cli("analyze towns.toml --theorems")
     text = " ".join(answer.out.split())
     assert answer.code == 0 and len(answer.out.splitlines()) < 40
-    assert "R0 = 2.5 " in text and "S (total) 4000" in text and "beta (total) - +1.000000" in text
+    assert "R0 = 2.5 " in text and "S (total) 4000" in text and "beta[t399] 1 +1.0000" in text
+    assert "zero in some of beta" in text
     assert (
         "600 states: the matrices F and V, the search for endemic equilibria, the theorem" in text
     )

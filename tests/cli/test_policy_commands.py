@@ -65,7 +65,8 @@ def test_a_held_robust_policy_beats_the_nominal_one(cli):
     assert worst["I"].max() <= 1000
 
     asked = Questions(14, Robustness("cvar"), compare=True)
-    planned = [*optimization_files(["both"]), *policy_files(["both"], asked, constrained=True)]
+    structure = jaxepi.load("town.toml").structure
+    planned = [*optimization_files(["both"]), *policy_files(["both"], asked, structure)]
     assert {p.name for p in Path("o").glob("optimize-*")} == {f"optimize-{n}" for n in planned}
     assert len(Path("o/optimize-fresh-members.csv").read_text().splitlines()) == 1 + 3 * 40
 
