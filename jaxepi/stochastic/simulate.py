@@ -59,8 +59,9 @@ def simulate_stochastic(
     check_kind(model)
     check_count("runs", runs, MOST_RUNS)
     words, goes_on = key_of(seed, key), until is not None and times is not None
-    times = output_times(model, None if goes_on else until, times)
-    span = output_times(model, None, xp.append(times, until)) if goes_on else times
+    asked = (None, xp.append(xp.asarray(times), until)) if goes_on else (until, times)
+    span = output_times(model, *asked)
+    times = span[:-1] if goes_on else span
     job = planned(model, checked_controls(model, controls), span, method, step, runs)
     job = job._replace(room=_FIRINGS)
     if (size := 8.0 * runs * len(times) * state_layout(model).size) > _MOST_BYTES:

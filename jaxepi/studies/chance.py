@@ -109,7 +109,7 @@ def _reduced(
     ends, sample, totals = [], list[np.ndarray](), (0.0, 0.0, 0.0)
     for found, flat, sums in in_blocks(job, key_of(settings.seed, None), settings.runs, reduce):
         ends.append(found)
-        sample += [flat] * (len(sample) * flat.size < _KEPT_NUMBERS)
+        sample += [flat] * (sum(part.size for part in sample) < _KEPT_NUMBERS)
         totals = jax.tree.map(np.add, totals, sums)
         progress(len(ends) * len(ends[0].code))
     found = joined(ends)
