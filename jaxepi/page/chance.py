@@ -15,11 +15,11 @@ from jaxepi.model.overview import chooses, has_cost
 from jaxepi.page.optimization import solve
 from jaxepi.page.section import Context, Fact, Part, Unsupported, figure
 from jaxepi.stochastic.plan import check_people, pace_of
-from jaxepi.studies.chance import Runs, Settings, study
+from jaxepi.studies.chance import Runs, Settings, as_controls, study
 from jaxepi.tables.chance import chances, distributions, heading, results
 
 _RUNS, _FEWEST_RUNS, _TIMES = 1000, 100, 201
-_WORK = 1e8  # runs times channels times events or steps: a few seconds
+_WORK = 3e7  # runs times channels times events or steps: a few seconds
 _CAPTIONS = {
     "fan": "The spread of the runs, and the deterministic curve.",
     "outcomes": "What the runs come to.",
@@ -34,13 +34,14 @@ def _settings(context: Context) -> Settings:
         raise Unsupported("It needs flows, and compartments that count people.") from None
     if sum(np.sum(x) for x in context.model.initial_state().values()) <= 1:
         raise Unsupported("It needs compartments that count people.")
-    pace = pace_of(context.model, {}, np.asarray(context.until, float))
+    controls = as_controls(context.model, None, context.until)
+    pace = pace_of(context.model, controls, np.asarray(context.until, float))
     if pace.events * pace.channels * _RUNS < _WORK:
         return Settings("exact", _RUNS)
     runs: Any = _WORK * pace.step(context.until) / context.until / pace.channels  # type: ignore[arg-type]
     if not runs >= _FEWEST_RUNS:
         raise Unsupported("It would take long: run `jaxepi simulate --stochastic steps`.")
-    return Settings("steps", int(min(runs, _RUNS)))
+    return Settings("steps", int(min(runs, _RUNS) // 100 * 100))
 
 
 def _runs(context: Context, settings: Settings, model: Model, policy: Policy | None) -> Runs:

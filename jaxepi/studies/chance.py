@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxepi.control.replayed import completed
 from jaxepi.errors import SolveError
 from jaxepi.integrate.diagnose import unwarned
-from jaxepi.integrate.policy import Policy
+from jaxepi.integrate.policy import Controls, Policy, padded, unchecked_policy
 from jaxepi.integrate.simulate import simulate
 from jaxepi.integrate.trajectory import Trajectory
 from jaxepi.model.base import Model, state_layout
@@ -119,6 +120,12 @@ def _reduced(
     return found, centre + shift, sd, clear if sick.any() else None, np.concatenate(sample)
 
 
+def as_controls(model: Model, policy: Policy | None, end: float) -> Controls:
+    """Held controls as a policy too, so that runs with and without control share compiled code."""
+    held = unchecked_policy(np.array([0.0, end]), {})
+    return padded(completed(model, policy or held)) if model.held else {}
+
+
 @unwarned()
 def study(
     spec: Spec,
@@ -129,9 +136,10 @@ def study(
     progress: Callable[[int], None] = lambda done: None,
 ) -> Runs:
     grid: Any = times
-    job = planned(model, policy or {}, grid, settings.method, settings.step, settings.runs)
+    controls = as_controls(model, policy, times[-1])
+    job = planned(model, controls, grid, settings.method, settings.step, settings.runs)
     try:
-        path = simulate(model, times=times, controls=policy)
+        path = simulate(model, times=times, controls=controls)
     except SolveError as error:
         path = error.result  # type: ignore[assignment]
     centre = np.hstack([np.reshape(x, (len(times), -1)) for x in path.states.values()])
