@@ -28,7 +28,7 @@ def read(tmp_path):
         b"# Stan\nlp__,beta,S\n# Adaptation terminated\n-5,0.25,990\n-6,1.5,1000\n# Elapsed: 2 s\n",
         b'"beta" "S"\n"1" 0.25 990\n"2" 1.5 1000\n',
         b"beta;S\n0,25;990\n1,5;1.000\n",
-        gzip.compress(b",beta,S\n0,0.25,990\n1,1.5,1000\n"),
+        pytest.param(gzip.compress(b",beta,S\n0,0.25,990\n1,1.5,1000\n"), id="gzip"),
     ],
 )
 def test_tables_as_programs_save_them(read, data):
