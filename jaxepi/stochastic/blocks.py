@@ -1,6 +1,5 @@
 """Many runs, in blocks that a CPU's threads share."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from jaxepi._runtime import usable_cores
 from jaxepi.errors import ModelError
 from jaxepi.integrate.status import Code, Status
 from jaxepi.model.base import state_layout
@@ -64,8 +64,7 @@ def in_blocks(
         return reduce(jax.tree.map(lambda x: np.asarray(x)[: runs - first], found))
 
     yield block(0)  # which compiles
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads, waiting = (cores or 1) if on_cpu() else 1, deque[Any]()
+    threads, waiting = usable_cores() if on_cpu() else 1, deque[Any]()
     with ThreadPoolExecutor(threads) as pool:
         for first in range(width, runs, width):
             waiting.append(pool.submit(block, first))

@@ -5,12 +5,11 @@ kept. Arrivals from outside are Poisson. The expected numbers are those of the m
 (Anderson, Ganguly and Kurtz 2011), so a large population follows the ODE to the second order.
 """
 
-import math
+from collections import defaultdict
 from collections.abc import Sequence
 
 import equinox.internal as eqxi
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -18,51 +17,47 @@ from jaxepi.integrate.schedule import Schedule
 from jaxepi.integrate.status import Code
 from jaxepi.integrate.steps import Time, inside
 from jaxepi.model.layout import Values
-from jaxepi.stochastic.channels import NO_FLOW, Channels
-from jaxepi.stochastic.variates import binomial, poisson, threefry
+from jaxepi.stochastic.channels import NO_FLOW, Route
+from jaxepi.stochastic.multinomial import Dice, Source, multinomial, streams_for
+from jaxepi.stochastic.variates import once
 from jaxepi.stochastic.walker import Around, Rules, Walker
 from jaxepi.tracing.flow import choose
 
 
-def _bits(rules: Rules, counter: Array) -> list[Array]:
-    """For each channel. Flows share a call of the generator two by two."""
-    bits, first, routes = [], 0, rules.channels.routes
-    for pair in (routes[k : k + 2] for k in range(0, len(routes), 2)):
-        size = max(math.prod(route.shape) for route in pair)
-        words = threefry(rules.key, counter, first + np.arange(size) if size > 1 else first)
-        for route, word in zip(pair, words, strict=False):
-            bits.append(word.reshape(-1)[: math.prod(route.shape)].reshape(route.shape))
-        first += size
-    return bits
+def _by_turn(route: Route, values: Array) -> Array:
+    """A flow from one compartment to several groups takes a turn for each."""
+    pooled = route.pooled[0] if route.source else ()
+    turned = jnp.moveaxis(values, pooled, range(len(pooled)))
+    return turned.reshape(-1, *turned.shape[len(pooled) :])
 
 
-def _take(left: tuple[Array, Array], channel: tuple[Array, Array]) -> tuple[tuple, Array]:
-    """Of the people who are left, and their expected number, those that one channel takes."""
-    (people, expected), (bits, mean) = left, channel
-    count = binomial(bits, people, jnp.where(mean > 0, mean / jnp.maximum(expected, mean), 0.0))
-    return (people - count, expected - mean), count
+def _by_channel(route: Route, turns: Array) -> Array:
+    pooled = route.pooled[0] if route.source else ()
+    rest = [size for axis, size in enumerate(route.shape) if axis not in pooled]
+    turned = turns.reshape((*(route.shape[axis] for axis in pooled), *rest))
+    return jnp.moveaxis(turned, range(len(pooled)), pooled)
 
 
-def _counts(
-    channels: Channels, x: Values, means: Sequence[Array], bits: Sequence[Array]
-) -> list[Array]:
-    left = {
-        name: (x[name], jnp.maximum(x[name], out)) for name, out in channels.leaving(means).items()
-    }
-    counts = []
-    for route, channel in zip(channels.routes, zip(bits, means, strict=True), strict=True):
-        if route.source is None:
-            count = poisson(*channel)
-        elif not (pooled := route.pooled[0]):
-            left[route.source], count = _take(left[route.source], channel)
-        else:  # one compartment feeds several groups, in turn
-            front, shape = range(len(pooled)), x[route.source].shape
-            turned = [jnp.moveaxis(part, pooled, front) for part in channel]
-            rows = tuple(part.reshape(-1, *shape) for part in turned)
-            left[route.source], count = lax.scan(_take, left[route.source], rows)  # type: ignore[arg-type]
-            count = jnp.moveaxis(count.reshape(turned[0].shape), front, pooled)
-        counts.append(count)
-    return counts
+def _counts(rules: Rules, x: Values, means: Sequence[Array], counter: Array) -> list[Array]:
+    routes, flows = rules.channels.routes, defaultdict[str | int, list[int]](list)
+    for k, route in enumerate(routes):
+        flows[route.source or k].append(k)
+    sources = {}
+    for name, own in flows.items():
+        people = x[name] if isinstance(name, str) else jnp.full(routes[name].shape, jnp.inf, float)
+        sources[name] = Source(people, [_by_turn(routes[k], means[k]) for k in own])
+    # Sources that go together all take as many turns as the busiest: up to 8, up to 128, and so on.
+    alike = defaultdict(list)
+    for name, source in sources.items():
+        alike[(source.turns - 1).bit_length() // 4].append(name)
+    found, stream = {}, 0
+    for names in alike.values():
+        together = [sources[name] for name in names]
+        dice = Dice(rules.key, counter, jnp.asarray(stream, jnp.uint32))
+        for name, counts in zip(names, multinomial(dice, together), strict=True):
+            found |= zip(flows[name], counts, strict=True)
+        stream += streams_for(together)
+    return [_by_channel(route, found[k]) for k, route in enumerate(routes)]
 
 
 def in_steps(
@@ -84,14 +79,15 @@ def in_steps(
         rates, negative = channels.rates(first, at.x, controls(first))
         halfway = channels.moved(at.x, [rate * (h / 2) for rate in rates])
         halfway |= {name: jnp.maximum(halfway[name], 0.0) for name in channels.leaving(rates)}
-        means = [rate * h for rate in channels.rates(middle, halfway, controls(middle))[0]]
+        halfway, negative = once((halfway, negative))
+        means = once([rate * h for rate in channels.rates(middle, halfway, controls(middle))[0]])
         finite = sum(mean.sum() for mean in means) < jnp.inf
-        return end, _counts(channels, at.x, means, _bits(rules, counter)), negative, finite
+        return end, _counts(rules, at.x, means, counter), negative, finite
 
     def advance(carry: tuple) -> tuple:
         at, t, counter = carry
         (end, counts, negative, finite), live = drawn(at, t, counter), t < stop
-        counts = lax.optimization_barrier(counts)
+        counts = once(counts)
         at = at.failed(live & (negative != NO_FLOW), Code.NEGATIVE_RATE, negative)
         at = at.failed(live & ~finite, Code.NOT_FINITE)
         counts, reached = choose(live & at.sound, (counts, end), ([0 * c for c in counts], at.t))

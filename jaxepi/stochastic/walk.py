@@ -22,8 +22,9 @@ from jaxepi.model.latched import latched
 from jaxepi.model.layout import Layout, Values
 from jaxepi.stochastic.exact import exactly
 from jaxepi.stochastic.steps import in_steps
-from jaxepi.stochastic.variates import Key, threefry
+from jaxepi.stochastic.variates import Key, once, threefry
 from jaxepi.stochastic.walker import Rules, Walker
+from jaxepi.tracing.program import reads_time
 
 _WINDOWS = 256  # at least, in the span, if rates vary in time
 FEWEST_PEOPLE = 10  # below which fractions mean proportions
@@ -59,12 +60,6 @@ def in_proportions(start: Values) -> Bool[Array, ""]:
     return (fractions > 0) & (sum(x.sum() for x in start.values()) < FEWEST_PEOPLE)  # type: ignore[return-value]
 
 
-def _reads_time(function: Any, *state: Values) -> bool:
-    program = jax.make_jaxpr(function)(jnp.zeros(()), *state).jaxpr
-    read = [v for equation in program.eqns for v in equation.invars] + list(program.outvars)
-    return any(v is program.invars[0] for v in read)
-
-
 def walk(job: Walk, key: Key) -> Walked:
     model, controls, end = latched(job.model), job.controls, job.times[-1]
 
@@ -73,7 +68,7 @@ def walk(job: Walk, key: Key) -> Walked:
         return evaluate_all(model, t, x, controls_around(model, functions, t)(t))
 
     sloped = isinstance(controls, Policy) and controls.interpolation == "linear"
-    timed = sloped or _reads_time(along_a_run, model.initial_state(), model.held)
+    timed = sloped or reads_time(along_a_run, model.initial_state(), model.held)
     code, rules = dissect(model, along_a_run), Rules(model, end, key, timed, job.room)
     jumps = [code.switching_times(), *declared_jumps(model)]
     jumps += [controls.t] if isinstance(controls, Policy) else []
@@ -138,4 +133,5 @@ def _concluded(rules: Rules, at: Walker, states: Values) -> Walked:
 @compiled
 def walk_together(job: Walk, key: UInt32[Array, " 2"], runs: UInt32[Array, " runs"]) -> Walked:
     """The runs with these numbers. Each has a key of its own, whatever others it goes with."""
-    return jax.vmap(lambda run: walk(job, threefry((key[0], key[1]), run, 0)))(runs)
+    keys = once(threefry((key[0], key[1]), runs, 0))
+    return jax.vmap(lambda own: walk(job, own))(keys)
