@@ -7,7 +7,7 @@ from jaxepi.expressions.tree import COMPARISONS, Apply, Expression, Name, Number
 from jaxepi.sbml.algebra import ONE, ZERO, call, difference, negated, parts
 from jaxepi.sbml.document import unsupported
 from jaxepi.sbml.mathml import as_condition, either, joined
-from jaxepi.sbml.quantities import Quantities
+from jaxepi.sbml.quantities import Quantities, with_mathematics
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
@@ -64,7 +64,8 @@ def events_of(known: Quantities) -> Iterator[Event]:
         name = event.getId() or f"event_{number}"
         if event.isSetDelay() and known.read.number(event.getDelay().getMath()) != ZERO:
             raise unsupported(f"delays, such as that of the event '{name}'")
-        given = {known.name(a.getVariable()): a for a in event.getListOfEventAssignments()}
+        assignments = with_mathematics(event.getListOfEventAssignments())
+        given = {known.name(a.getVariable()): a for a in assignments}
         values = {target: known.value_for(target, a.getMath()) for target, a in given.items()}
         if not values or not event.isSetTrigger():
             continue

@@ -6,6 +6,7 @@ assigns is a definition, and any other boundary species is a parameter.
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from jaxepi.errors import ModelError
@@ -14,6 +15,13 @@ from jaxepi.expressions.tree import Expression, Name, Number, Time, names_in, us
 from jaxepi.sbml.algebra import ZERO, product, quotient, substituted
 from jaxepi.sbml.document import unsupported
 from jaxepi.sbml.mathml import Reader, bounded
+
+_ROUNDING = 1e-15  # of the largest initial value
+
+
+def with_mathematics(assignments: Iterable[Any]) -> list[Any]:
+    """By the specification, a rule or an assignment without any has no effect."""
+    return [each for each in assignments if each.isSetMath()]
 
 
 class Quantities:
@@ -29,14 +37,15 @@ class Quantities:
         self._time = self.unused("t")
         self.elements = {self.name(each.getId()): each for listed in lists for each in listed}
         self.species = [self.name(each.getId()) for each in lists[0]]
-        rules = model.getListOfRules()
+        rules = with_mathematics(model.getListOfRules())
         self._assigned = {self.name(r.getVariable()): r for r in rules if r.isAssignment()}
         self._rated = {self.name(r.getVariable()): r for r in rules if r.isRate()}
-        self._started = {self.name(a.getSymbol()): a for a in model.getListOfInitialAssignments()}
+        starts = with_mathematics(model.getListOfInitialAssignments())
+        self._started = {self.name(a.getSymbol()): a for a in starts}
         assignments = (
             a for event in model.getListOfEvents() for a in event.getListOfEventAssignments()
         )
-        self.set_by_events = {self.name(a.getVariable()) for a in assignments}
+        self.set_by_events = {self.name(a.getVariable()) for a in with_mathematics(assignments)}
         for name in {*self._assigned, *self._rated, *self._started, *self.set_by_events} - set(
             self.elements
         ):
@@ -171,6 +180,13 @@ class Quantities:
         return Number(
             _checked(name, element.isSetInitialConcentration(), element.getInitialConcentration())
         )
+
+    def initial(self) -> dict[str, Expression]:
+        """A state that was saved from a run may be below zero by its rounding."""
+        starts = {name: self.start(name) for name in self.states}
+        numbers = {name: x.value for name, x in starts.items() if isinstance(x, Number)}
+        least = -_ROUNDING * max(numbers.values(), default=0.0)
+        return starts | {name: ZERO for name, x in numbers.items() if least < x < 0}
 
     def evaluated(self, expression: Expression) -> float:
         """At the start."""

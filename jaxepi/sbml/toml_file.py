@@ -75,7 +75,7 @@ def _lines(model: Any) -> Iterator[str]:
     if not known.states:
         raise ModelError("nothing in it changes continuously: it has no reaction or rate rule.")
     flows, events = flows_of(known), list(events_of(known))
-    initial = {name: known.start(name) for name in known.states}
+    initial = known.initial()
     trees = [*initial.values(), *(flow.rate for flow in flows)]
     trees += [tree for event in events for tree in (event.timing, *event.settings.values())]
     parameters, definitions = known.constants({name for tree in trees for name in names_in(tree)})

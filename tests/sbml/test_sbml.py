@@ -203,6 +203,17 @@ def test_what_is_not_supported_is_refused_by_name(sbml, parts, words):
         jaxepi.load(sbml(Species=species("X", 1), **parts))
 
 
+def test_what_an_editor_leaves_behind(sbml):
+    path = sbml(
+        level=3,
+        Species=species("A", 5) + species("B", -1e-26),
+        Reactions=reaction("r", "A", "B", "A"),
+        Events=event("time > 1", "A", "7").replace(math("7"), ""),
+    )
+    model = jaxepi.load(path)
+    assert (model.initial["B"], model.events) == (0, {})
+
+
 def test_entities_are_not_expanded(sbml, tmp_path):
     path = sbml(Species=species("X", 1), notes="<notes>&other;</notes>")
     (tmp_path / "other.txt").write_text("text")
