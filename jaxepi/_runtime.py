@@ -26,3 +26,8 @@ def configure() -> None:
     # XLA reads a value that does not start with a dash as the name of a file of flags.
     if "xla_backend_extra_options" not in flags and flags.strip()[:1] in ("", "-"):
         os.environ["XLA_FLAGS"] = f"{flags} {_NATIVE_LOOPS}".strip()
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1

@@ -26,6 +26,7 @@ from jaxepi.errors import ModelError
 from jaxepi.integrate.schedule import jump_array
 from jaxepi.integrate.steps import Vector
 from jaxepi.model.base import Model, Scalar, detached
+from jaxepi.tracing.program import reads_time
 
 # A place among the trial times, so that the time moves with a parameter that sets a jump.
 # It is None for a model that never reads the time.
@@ -50,8 +51,7 @@ class Timing(NamedTuple):
 
 
 def _reads_time(model: Model) -> bool:
-    program = jax.make_jaxpr(lambda t: flat_rates(model, flat_start(model), t))(0.0).jaxpr
-    return any(v is program.invars[0] for equation in program.eqns for v in equation.invars)
+    return reads_time(lambda t: flat_rates(model, flat_start(model), t))
 
 
 def _nudge(t: Array) -> Array:

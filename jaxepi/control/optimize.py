@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from jaxepi.control.choices import Choices
 from jaxepi.control.explain import explain
 from jaxepi.control.optimum import Optimum
-from jaxepi.control.prepare import optimal_controls, prepare_controls, under_strategy
+from jaxepi.control.prepare import Settings, optimal_controls, prepare_controls, under_strategy
 from jaxepi.control.textbook import TextbookSweep
 from jaxepi.errors import SolveError
 from jaxepi.integrate.diagnose import warn_if_negative
@@ -57,14 +57,14 @@ def optimize(
         progress: called with a line of text as the search goes on, unless it is traced.
     """
     model, chosen = under_strategy(model, strategy)
-    settings = method, horizon, hold, guess, tolerance, max_intervals, max_iterations
+    settings = Settings(method, horizon, hold, guess, tolerance, max_intervals, max_iterations)
     with reporting(progress):
         if choices := Choices.of(model, chosen, horizon):
-            from jaxepi.control.decisions.decide import Settings, decide  # SciPy is slow to import
+            from jaxepi.control.decisions.decide import decide  # SciPy is slow to import
 
-            best = decide(model, chosen, choices, Settings(*settings))
+            best = decide(model, chosen, choices, settings)
         else:
-            request, options = prepare_controls(model, chosen, *settings)
+            request, options = prepare_controls(model, chosen, settings)
             best = optimal_controls(request, options, grow=max_intervals is None)
     if is_traced(best.cost):
         return best

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections import OrderedDict
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -48,16 +48,20 @@ _CONSTRAINED_ITERATIONS = 10  # times as many
 _CONSTRAINED_MEMORY = 30
 
 
+class Settings(NamedTuple):
+    """The keywords of `optimize`."""
+
+    method: "str | Gradient | TextbookSweep" = "auto"
+    horizon: float | None = None
+    hold: float | None = None
+    guess: Policy | None = None
+    tolerance: float | None = None
+    max_intervals: int | None = None
+    max_iterations: int | None = None
+
+
 def prepare(
-    model: Model,
-    strategy: str | Strategy | None = None,
-    method: "str | Gradient | TextbookSweep" = "auto",
-    horizon: float | None = None,
-    hold: float | None = None,
-    guess: Policy | None = None,
-    tolerance: float | None = None,
-    max_intervals: int | None = None,
-    max_iterations: int | None = None,
+    model: Model, strategy: str | Strategy | None = None, **settings: Any
 ) -> tuple[Request, Options]:
     """Check the arguments of `optimize`, and fill in their defaults."""
     model, chosen = under_strategy(model, strategy)
@@ -66,8 +70,7 @@ def prepare(
             f"{model.name} has decisions ({', '.join(names)}), which only a plain call of "
             "`optimize` or `optimize_robust` can choose. Here, fix them in a strategy's `set`."
         )
-    settings = method, horizon, hold, guess, tolerance, max_intervals, max_iterations
-    return prepare_controls(model, chosen, *settings)
+    return prepare_controls(model, chosen, Settings(**settings))
 
 
 def under_strategy(model: Model, strategy: str | Strategy | None) -> tuple[Model, Strategy]:
@@ -91,18 +94,9 @@ def checked_tolerance(model: Model, tolerance: float | None) -> float:
     return usual if tolerance is None else tolerance
 
 
-def prepare_controls(
-    model: Model,
-    chosen: Strategy,
-    method: "str | Gradient | TextbookSweep" = "auto",
-    horizon: float | None = None,
-    hold: float | None = None,
-    guess: Policy | None = None,
-    tolerance: float | None = None,
-    max_intervals: int | None = None,
-    max_iterations: int | None = None,
-) -> tuple[Request, Options]:
+def prepare_controls(model: Model, chosen: Strategy, settings: Settings) -> tuple[Request, Options]:
     """For a model that is `under_strategy`, with any decisions as they stand."""
+    method, horizon, hold, guess, tolerance, max_intervals, max_iterations = settings
     if not model.controls:
         raise ModelError(f"{model.name} has no controls to optimise, and no decision is left open.")
     if names := thresholds_of(model):

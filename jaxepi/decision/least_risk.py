@@ -10,7 +10,7 @@ from jaxepi.control.evidence import Candidate
 from jaxepi.control.lagrangian import AugmentedLagrangian
 from jaxepi.control.mesh import Mesh
 from jaxepi.control.optimum import Optimum
-from jaxepi.control.prepare import prepare_controls, trim
+from jaxepi.control.prepare import Settings, prepare_controls, trim
 from jaxepi.control.problem import Problem
 from jaxepi.control.quasi_newton import QuasiNewton
 from jaxepi.control.request import Request
@@ -40,9 +40,8 @@ def robust_controls(
     model: Model, strategy: Strategy, horizon: float | None, nominal: Policy, draws: Draws, aim: Aim
 ) -> Optimum:
     """For a model that is `under_strategy`."""
-    request, _ = prepare_controls(
-        model, strategy, "auto", horizon, aim.hold, nominal, aim.tolerance
-    )
+    settings = Settings(horizon=horizon, hold=aim.hold, guess=nominal, tolerance=aim.tolerance)
+    request, _ = prepare_controls(model, strategy, settings)
     capacity = first_capacity(model, False, float(request.horizon), aim.hold, None)
     return least_risk(request, draws, aim.level, capacity)
 

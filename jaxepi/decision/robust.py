@@ -10,7 +10,7 @@ from jaxepi.control.choices import Choices
 from jaxepi.control.explain import explain
 from jaxepi.control.optimize import optimize
 from jaxepi.control.optimum import Optimum
-from jaxepi.control.prepare import checked_tolerance, prepare_controls, under_strategy
+from jaxepi.control.prepare import Settings, checked_tolerance, prepare_controls, under_strategy
 from jaxepi.decision.fresh import POLICIES, Trial, on_one_mesh, scores_of, tried
 from jaxepi.decision.least_risk import Aim, robust_controls
 from jaxepi.decision.robust_decisions import on_fresh_members, robust_decisions
@@ -129,7 +129,9 @@ def optimize_robust(
     if choices:
         trials = on_fresh_members(own, chosen, choices, (best, nominal), unseen, aim)
     else:
-        task = Trial(*prepare_controls(own, chosen, hold=hold), on_one_mesh(best, nominal))
+        task = Trial(
+            *prepare_controls(own, chosen, Settings(hold=hold)), on_one_mesh(best, nominal)
+        )
         trials = tried(own, unseen, task)
     scores = scores_of(trials, level, sense(model))
     worth = sense(model) * float(scores["mean"][0] - scores["mean"][2])

@@ -12,11 +12,12 @@ import xarray as xr
 
 from jaxepi.control.choices import Choices
 from jaxepi.control.decisions.alone import NO_VARIABLES, concluded, searched, shot_for
-from jaxepi.control.decisions.decide import ITERATIONS, Settings, decide
+from jaxepi.control.decisions.decide import ITERATIONS, decide
 from jaxepi.control.decisions.explore import CHEAP, DEAR
 from jaxepi.control.decisions.nested import INNER_TOLERANCE, hold_changes, nested
 from jaxepi.control.decisions.shooting import Shot, outcome, steering
 from jaxepi.control.optimum import Optimum
+from jaxepi.control.prepare import Settings
 from jaxepi.decision.fresh import VIOLATED, tried
 from jaxepi.decision.least_risk import Aim, robust_controls
 from jaxepi.decision.risk import tail_weights

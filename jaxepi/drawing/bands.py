@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
+from jaxepi.display.quantiles import at_levels
 from jaxepi.drawing.style import COLOURS, Style
 
 MEDIAN: Style = {"color": COLOURS[0], "linewidth": 1.6, "zorder": 3}
@@ -15,7 +16,7 @@ LEGEND: dict[str, Style] = {"median": MEDIAN} | {
 
 
 def draw_bands(axes: Axes, t: np.ndarray, paths: np.ndarray) -> None:
-    lowest, low, median, high, highest = np.quantile(paths, (0.025, 0.25, 0.5, 0.75, 0.975), axis=0)
+    lowest, low, median, high, highest = at_levels(paths)
     axes.fill_between(t, lowest, highest, color=_OUTER, linewidth=0)
     axes.fill_between(t, low, high, color=_INNER, linewidth=0)
     axes.plot(t, median, **MEDIAN)

@@ -1,7 +1,6 @@
 """One chunk of members, as one compiled program on every local device."""
 
 import functools
-import os
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxepi._runtime import usable_cores
 from jaxepi.compiling.jit import compiled
 from jaxepi.compiling.variants import specialised_p
 from jaxepi.ensemble.chance import KEY, Chance
@@ -153,7 +153,4 @@ def run_chunk(
 
 def local_threads() -> int:
     """JAX shows all of a machine's cores as one device, which threads can keep busy."""
-    if jax.local_device_count() > 1 or not on_cpu():
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return cores or 1
+    return usable_cores() if on_cpu() and jax.local_device_count() == 1 else 1

@@ -23,7 +23,6 @@ from jaxepi.stochastic.outcomes import summaries, usual_major, without_course
 from jaxepi.stochastic.plan import planned
 from jaxepi.stochastic.walk import Walk, Walked
 
-LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 SIZES = {
     "cost": "cost",
     "peak": "peak",

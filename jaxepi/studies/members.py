@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from jaxepi.display.quantiles import at_levels
 from jaxepi.display.totals import total_name
 from jaxepi.errors import ModelError
 from jaxepi.strata import Axes, Axis, element_names, shape_of, split_labels
 from jaxepi.text.suggest import excerpt, suggest
-
-LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
 def independent(results: xr.Dataset) -> xr.Dataset:
@@ -29,10 +28,7 @@ def successful(results: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
 
 def quantiles(results: xr.Dataset, values: xr.DataArray) -> np.ndarray:
     """At `LEVELS` along a new first axis, over the successful members; NaN if there are none."""
-    kept = successful(results, values).transpose("member", ...).values
-    if not len(kept):
-        return np.full((len(LEVELS), *kept.shape[1:]), np.nan)
-    return np.quantile(kept, LEVELS, axis=0)
+    return at_levels(successful(results, values).transpose("member", ...).values)
 
 
 def labels(values: xr.Dataset | xr.DataArray, axis: str) -> list[str]:

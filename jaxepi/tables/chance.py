@@ -5,22 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.display.quantiles import LEVELS, at_levels
 from jaxepi.display.series import series_csv
 from jaxepi.display.table import Cell, Table
 from jaxepi.model.overview import has_cost
-from jaxepi.studies.chance import LEVELS, SIZES, Runs
+from jaxepi.studies.chance import SIZES, Runs
 
 _MOST_LISTED = 100_000  # runs
 
 
 def _named(runs: Runs, flat: Any) -> dict[str, Any]:
     return runs.layout.unflatten(flat)
-
-
-def _quantiles(values: np.ndarray) -> np.ndarray:
-    if not len(values):
-        return np.full((len(LEVELS), *values.shape[1:]), np.nan)
-    return np.quantile(values, LEVELS, axis=0)
 
 
 def _chances(outcomes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -66,13 +61,12 @@ def results(runs: Runs) -> dict[str, object]:
         "mean": _named(runs, runs.mean),
         "sd": _named(runs, runs.sd),
         "quantiles": {
-            name: by_level(q) for name, q in _named(runs, _quantiles(runs.sample)).items()
+            name: by_level(q) for name, q in _named(runs, at_levels(runs.sample)).items()
         },
         "extinct": runs.extinct,
         "chances": {name: described(x) for name, x in _chances(runs.outcomes).items()},
         "outcomes": {
-            k: described(x) | {"quantiles": by_level(_quantiles(x))}
-            for k, x in runs.sizes().items()
+            k: described(x) | {"quantiles": by_level(at_levels(x))} for k, x in runs.sizes().items()
         },
         "major": runs.major,
         "outbreak_probability": runs.branching,
@@ -108,7 +102,7 @@ def distributions(runs: Runs) -> Table:
     named = {SIZES[name]: x for name, x in runs.sizes().items()}
     named |= {} if runs.extinct is not None else finals
     rows: list[list[Cell]] = [
-        [name, *_estimate(x), *_quantiles(x).tolist()] for name, x in named.items()
+        [name, *_estimate(x), *at_levels(x).tolist()] for name, x in named.items()
     ]
     return Table(
         ("outcome", "mean", "standard error", *(f"{q:.1%}" for q in LEVELS)),
@@ -137,7 +131,7 @@ def text(runs: Runs) -> str:
 
 
 def files(runs: Runs) -> dict[str, bytes]:
-    levels = zip(map(str, LEVELS), _quantiles(runs.sample), strict=True)
+    levels = zip(map(str, LEVELS), at_levels(runs.sample), strict=True)
     parts, axes = {"mean": runs.mean, "sd": runs.sd, **dict(levels)}, runs.spec.structure.axes
     series = {
         f"{part}({name})": x

@@ -9,11 +9,12 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
+from jaxepi.display.quantiles import LEVELS
 from jaxepi.display.table import Cell, Table, numbers_csv
 from jaxepi.ensemble.storage import save_ensemble
 from jaxepi.integrate.status import Code
 from jaxepi.studies.ensemble import MOST_PARAMETERS, MOST_ROWS, Ensemble
-from jaxepi.studies.members import LEVELS, labels
+from jaxepi.studies.members import labels
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 _DESIGNS = {

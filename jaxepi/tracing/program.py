@@ -41,6 +41,13 @@ def trace(function: Callable[..., Any], *arguments: Any) -> ClosedJaxpr:
     return jax.make_jaxpr(lambda arrays: function(*eqx.combine(arrays, rest)))(arrays)
 
 
+def reads_time(function: Callable[..., Any], *rest: Any) -> bool:
+    """Whether `function(t, *rest)` makes any use of `t`."""
+    program = jax.make_jaxpr(function)(0.0, *rest).jaxpr
+    read = [v for equation in program.eqns for v in equation.invars] + list(program.outvars)
+    return any(v is program.invars[0] for v in read)
+
+
 def closes_over_tracers(program: ClosedJaxpr) -> bool:
     return any(isinstance(constant, jax.core.Tracer) for constant in program.consts)
 

@@ -1,7 +1,5 @@
 """Which search a problem with decisions gets."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from jaxepi.control.choices import Choices
@@ -10,29 +8,16 @@ from jaxepi.control.decisions.explore import CHEAP, DEAR
 from jaxepi.control.decisions.joint import Joint
 from jaxepi.control.decisions.nested import INNER_TOLERANCE, nested
 from jaxepi.control.optimum import Optimum
-from jaxepi.control.prepare import checked_tolerance, optimal_controls, prepare_controls
+from jaxepi.control.prepare import Settings, checked_tolerance, optimal_controls, prepare_controls
 from jaxepi.control.request import Request
 from jaxepi.control.solve import Options
 from jaxepi.errors import ModelError
-from jaxepi.integrate.policy import Policy
 from jaxepi.limits import MAX_ITERATIONS
 from jaxepi.model.base import Model
 from jaxepi.model.spec import Strategy
 from jaxepi.model.validate import check_count
 
 ITERATIONS, _JOINT_ITERATIONS = 200, 3000
-
-
-class Settings(NamedTuple):
-    """The arguments of `optimize`, in their order."""
-
-    method: Any = "auto"
-    horizon: float | None = None
-    hold: float | None = None
-    guess: Policy | None = None
-    tolerance: float | None = None
-    max_intervals: int | None = None
-    max_iterations: int | None = None
 
 
 def decide(
@@ -50,7 +35,7 @@ def decide(
 
     def prepared(model: Model, horizon: float, share: float = 1.0) -> tuple[Request, Options]:
         given = settings._replace(horizon=horizon, tolerance=share * tolerance)
-        return prepare_controls(model, strategy, *given)
+        return prepare_controls(model, strategy, given)
 
     if model.constraints:
         joint = Joint(shot, lambda *given: prepared(*given)[0], settings.max_intervals)

@@ -1,0 +1,12 @@
+"""The quantiles that tables and fan charts show."""
+
+import numpy as np
+
+LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+
+
+def at_levels(values: np.ndarray) -> np.ndarray:
+    """In place of the first axis; NaN if that is empty."""
+    if not len(values):
+        return np.full((len(LEVELS), *values.shape[1:]), np.nan)
+    return np.quantile(values, LEVELS, axis=0)
