@@ -50,6 +50,13 @@ def _truncated(a: Expression, b: Expression) -> Expression:
     return call("if", call("<", x, ZERO), negated(call("floor", negated(x))), call("floor", x))
 
 
+def _remainder(a: Expression, b: Expression) -> Expression:
+    """The time is never negative, so its remainder is `mod`, whose repeats the solver knows."""
+    if isinstance(a, Time):
+        return call("mod", a, b if isinstance(b, Number) and b.value > 0 else call("abs", b))
+    return difference(a, product([b, _truncated(a, b)]))
+
+
 def _hyperbolic(x: Expression, join: Callable[..., Expression]) -> Expression:
     return quotient(join(call("exp", x), call("exp", negated(x))), Number(2.0))
 
@@ -69,7 +76,7 @@ _FUNCTIONS: dict[str, Any] = {
     "sinh": lambda x: _hyperbolic(x, difference),
     "cosh": lambda x: _hyperbolic(x, lambda a, b: total([a, b])),
     "quotient": _truncated,
-    "rem": lambda a, b: difference(a, product([b, _truncated(a, b)])),
+    "rem": _remainder,
     **{name: lambda *x, name=name: call(name, *x) if x[1:] else x[0] for name in ("min", "max")},
     **{f: lambda x, f=f: call(f, x) for f in ("exp", "abs", "floor", "sin", "cos", "tanh")},
 }
@@ -120,6 +127,18 @@ def _logic(word: str, given: list[Expression]) -> Expression:
     if word == "implies":
         return joined("or", [opposite(given[0]), given[1]])
     return opposite(*given) if word == "not" else joined(word, given)
+
+
+def _as_remainder(given: list[Expression]) -> Expression | None:
+    """Before `rem`, SBML's editors wrote `time % b` as these pieces."""
+    for node in walk(given[-1]) if len(given) == 3 else ():
+        match node:
+            case Apply("/", (Time() as a, b)):
+                rounded = (_FUNCTIONS[way](node) for way in ("ceiling", "floor"))
+                up, down = (difference(a, product([b, x])) for x in rounded)
+                if given == [up, _logic("xor", [call("<", x, ZERO) for x in (a, b)]), down]:
+                    return _remainder(a, b)
+    return None
 
 
 def _piecewise(given: list[Expression]) -> Expression:
@@ -181,7 +200,7 @@ class Reader:
         if node.isLogical() or node.isRelational():
             return _logic(name, given)
         if kind == libsbml.AST_FUNCTION_PIECEWISE:
-            return _piecewise(given)
+            return _as_remainder(given) or _piecewise(given)
         if name not in _FUNCTIONS:
             raise unsupported(f"the function '{name}'")
         return _FUNCTIONS[name](*map(as_number, given))

@@ -147,6 +147,14 @@ class Quantities:
     def changes(self, expression: Expression) -> bool:
         return uses_time(expression) or any(map(self.varies, names_in(expression)))
 
+    def is_assigned(self, name: str) -> bool:
+        return name in self._assigned
+
+    def follows(self, name: str, others: set[str]) -> bool:
+        """Whether it is one of them, or rules make it jump when they do."""
+        read = names_in(self.rule(name)) if name in self._assigned else ()
+        return name in others or any(self.follows(each, others) for each in read)
+
     def drifts(self, expression: Expression) -> bool:
         """Whether it changes between events."""
         names = names_in(expression)

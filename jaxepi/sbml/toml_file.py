@@ -10,7 +10,7 @@ from jaxepi.errors import ModelError
 from jaxepi.expressions.tree import Expression, Number, names_in
 from jaxepi.sbml.algebra import number, text
 from jaxepi.sbml.document import libsbml, read_document
-from jaxepi.sbml.events import events_of
+from jaxepi.sbml.events import Event, events_of
 from jaxepi.sbml.flows import flows_of
 from jaxepi.sbml.quantities import Quantities
 from jaxepi.text import toml
@@ -70,6 +70,16 @@ def _value(value: Expression | float) -> str:
     return written if isinstance(value, float) and "/" not in written else toml.string(written)
 
 
+def _event_line(event: Event) -> str:
+    if not event.timing:
+        return toml.comment(f"{event.name} is left out: by SBML's rules it never fires.")
+    keys = {key: ", ".join(map(_value, part)) for key, part in event.timing.items()}
+    keys |= {"at": f"[{keys['at']}]"} if len(event.timing.get("at", ())) > 1 else {}
+    values = ", ".join(f"{toml.key(k)} = {_value(value)}" for k, value in event.settings.items())
+    timing = ", ".join(f"{key} = {value}" for key, value in keys.items())
+    return f"{toml.key(event.name)} = {{ {timing}, set = {{ {values} }} }}{_remark(event.origin)}"
+
+
 def _lines(model: Any) -> Iterator[str]:
     known = Quantities(model)
     if not known.states:
@@ -77,7 +87,8 @@ def _lines(model: Any) -> Iterator[str]:
     flows, events = flows_of(known), list(events_of(known))
     initial = known.initial()
     trees = [*initial.values(), *(flow.rate for flow in flows)]
-    trees += [tree for event in events for tree in (event.timing, *event.settings.values())]
+    trees += [tree for event in events for part in event.timing.values() for tree in part]
+    trees += [tree for event in events for tree in event.settings.values()]
     parameters, definitions = known.constants({name for tree in trees for name in names_in(tree)})
 
     yield from _credit(model)
@@ -101,7 +112,4 @@ def _lines(model: Any) -> Iterator[str]:
         for name, value in values.items():
             yield f"{toml.key(name)} = {_value(value)}{_remark(known.elements.get(name))}"
     yield from ["", "[events]"] * bool(events)
-    for name, key, timing, settings, origin in events:
-        values = ", ".join(f"{toml.key(k)} = {_value(value)}" for k, value in settings.items())
-        event = f"{{ {key} = {_value(timing)}, set = {{ {values} }} }}"
-        yield f"{toml.key(name)} = {event}{_remark(origin)}"
+    yield from map(_event_line, events)

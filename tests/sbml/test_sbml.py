@@ -171,6 +171,29 @@ def test_events_and_pieces(sbml):
     assert dict(read_spec(path).structure.events)["event_2"].gap is None
 
 
+@pytest.mark.parametrize(
+    ("trigger", "counts"),
+    [
+        ("time == 0.7 || time == 2.2 || time == 0.7", [0, 0, 1, 1, 1, 2, 2, 2, 2]),
+        ("(time == 0.7 || time == 2.2) && X > 1", [0, 0, 0, 0, 0, 1, 1, 1, 1]),
+        ("time % 1.25 == 0.25 && time < 2.6", [0, 1, 1, 2, 2, 2, 2, 2, 2]),
+        ("time % period == 0", [0, 0, 0, 1, 1, 1, 2, 2, 2]),
+        ("time == 0.7 || time == 3.2 || X > 2.7", [0, 0, 1, 1, 1, 1, 2, 2, 2]),
+        ("time > 1", [0, 0, 0, 1, 1, 1, 1, 1, 1]),
+        ("time >= 1", [0, 0, 1, 1, 1, 1, 1, 1, 1]),
+        ("time == 0", [0] * 9),
+    ],
+)
+def test_a_trigger_fires_each_time_that_it_becomes_true(sbml, trigger, counts):
+    path = sbml(
+        Species=species("X", 0) + species("count", 0),
+        Parameters=parameter("period", 1.4),
+        Rules=rule("rate", "X", "1"),
+        Events=event(trigger, "count", "count + 1"),
+    )
+    assert run(path)["count"].tolist() == counts
+
+
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
 
 
@@ -179,6 +202,7 @@ COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp
     [
         ({"Rules": rule("rate", "X", "delay(X, 1)")}, "delays"),
         ({"Events": event("X > 1", "X", "0", f"<delay>{math('2')}</delay>")}, "delays"),
+        ({"Events": event("sin(time) == 0.5", "X", "0")}, "equality in time"),
         ({"Rules": f"<algebraicRule>{math('X - 1')}</algebraicRule>"}, "algebraic rules"),
         ({"level": 3, "root": COMP}, "package 'comp'"),
         ({"Constraints": f"<constraint>{math('X > 0')}</constraint>"}, "constraints"),
