@@ -8,7 +8,7 @@ from jaxepi.sbml.algebra import ONE, ZERO, total
 from jaxepi.sbml.document import unsupported
 from jaxepi.sbml.mathml import as_condition, either, joined
 from jaxepi.sbml.quantities import Quantities, with_mathematics
-from jaxepi.sbml.triggers import Dates, firings
+from jaxepi.sbml.triggers import Crossing, firings
 
 _MOMENT = Number(1e-9)
 
@@ -31,8 +31,8 @@ def _entries(known: Quantities, event: Any, values: dict[str, Expression]) -> It
     if holds and not event.getTrigger().getInitialValue():
         yield {"at": [ZERO]}, _only_if([trigger], values)
     for found in firings(known, trigger):
-        if not isinstance(found, Dates):
-            yield {"when": [found]}, values
+        if isinstance(found, Crossing):
+            yield {"when": [found.when]}, _only_if(found.provided, values)
             continue
         # With `time > date`, a species still has its old value on the date itself.
         later = found.just_after and any(known.follows(name, set(values)) for name in known.species)

@@ -21,6 +21,11 @@ class Dates(NamedTuple):
     just_after: bool = False
 
 
+class Crossing(NamedTuple):
+    when: Expression
+    provided: tuple[Expression, ...] = ()
+
+
 class _Timed(NamedTuple):
     """The time, or its remainder by a period, compared with what never changes."""
 
@@ -43,7 +48,8 @@ def _timed(known: Quantities, condition: Expression) -> _Timed | None:
 
 
 def _is_instant(known: Quantities, condition: Expression) -> bool:
-    return (timed := _timed(known, condition)) is not None and timed.sign == "=="
+    is_equality = isinstance(condition, Apply) and condition.function == "=="
+    return is_equality and bool(Time() in parts(condition, "==") or _timed(known, condition))
 
 
 def _cases(known: Quantities, condition: Expression) -> list[list[Expression]]:
@@ -52,10 +58,11 @@ def _cases(known: Quantities, condition: Expression) -> list[list[Expression]]:
     if whole.function in COMPARISONS or not any(_is_instant(known, n) for n in walk(whole)):
         return [[whole]]
     inner = [_cases(known, part) for part in whole.arguments]
-    found = itertools.chain(*inner) if whole.function == "or" else itertools.product(*inner)
+    combined = (list(itertools.chain(*each)) for each in itertools.product(*inner))
+    found = itertools.chain(*inner) if whole.function == "or" else combined
     if len(cases := list(itertools.islice(found, _MOST_CASES + 1))) > _MOST_CASES:
         raise unsupported(f"a trigger with more than {_MOST_CASES:,} alternatives")
-    return cases if whole.function == "or" else [list(itertools.chain(*each)) for each in cases]
+    return cases
 
 
 def _slides(known: Quantities, expression: Expression) -> bool:
@@ -82,7 +89,7 @@ def _gap(known: Quantities, condition: Expression) -> Expression:
     return difference(left, right) if whole.function[0] == ">" else difference(right, left)
 
 
-def _onset(known: Quantities, trigger: Apply) -> Dates | Expression:
+def _onset(known: Quantities, trigger: Apply) -> Dates | Crossing:
     """Of a trigger that holds for a while."""
     conditions = list(parts(trigger, "and"))
     timed = [t if (t := _timed(known, c)) and t.period is None else None for c in conditions]
@@ -93,28 +100,35 @@ def _onset(known: Quantities, trigger: Apply) -> Dates | Expression:
     ):
         return Dates((starts[0].date,), tuple(c for c, _ in others), None, starts[0].sign == ">")
     if trigger.function in ("<", "<=", ">", ">="):
-        return trigger
-    return call(">", _gap(known, trigger), ZERO)
+        return Crossing(trigger)
+    return Crossing(call(">", _gap(known, trigger), ZERO))
 
 
-def firings(known: Quantities, trigger: Apply) -> Iterator[Dates | Expression]:
+def firings(known: Quantities, trigger: Apply) -> Iterator[Dates | Crossing]:
     """The dates and the conditions on which it becomes true, but for any turn at time zero."""
     lasting: list[Expression] = []
     instants: dict[tuple, list[Expression]] = {}
+    moving: list[Crossing] = []
     for case in _cases(known, trigger):
         if (instant := next((c for c in case if _is_instant(known, c)), None)) is None:
             lasting.append(joined("and", case))
             continue
-        _, date, period = _timed(known, instant)  # type: ignore[misc]
+        provided = tuple(c for c in case if c is not instant)
+        if (timed := _timed(known, instant)) is None:  # a date that events or rules move
+            sides = sorted(parts(instant, "=="), key=lambda side: side != Time())
+            moving.append(Crossing(call(">=", *sides), provided))
+            continue
+        _, date, period = timed
         first = known.evaluated(date)
         if period is not None and first == 0:
             date = period
         elif first <= 0 or (period is not None and first >= known.evaluated(period)):
             continue
-        instants.setdefault((tuple(c for c in case if c is not instant), period), []).append(date)
+        instants.setdefault((provided, period), []).append(date)
     already = tuple(map(opposite, lasting))  # a trigger that holds cannot become true
     for (provided, period), dates in instants.items():
         yield Dates(tuple(dict.fromkeys(dates)), provided + already, period)
+    yield from (Crossing(when, provided + already) for when, provided in moving)
     if lasting and known.changes(rest := as_condition(joined("or", lasting))):
         onset = _onset(known, rest)
         first = known.evaluated(onset.at[0]) if isinstance(onset, Dates) else 1.0

@@ -31,7 +31,7 @@ def _by_terms(u: Rough, mean: Rough, p: Rough, terms: int) -> Rough:
             ratio = jnp.where(mean < _TINY, 0.0, ratio)
         masses.append(masses[-1] * ratio)
     tails = itertools.accumulate(masses[:0:-1])
-    return sum((u < tail).astype(jnp.int32) for tail in tails).astype(jnp.float32)
+    return sum(((u < tail).astype(jnp.int32) for tail in tails), jnp.int32(0)).astype(jnp.float32)
 
 
 def _beyond_mean(u: Rough, mean: Rough, p: Rough) -> Rough:

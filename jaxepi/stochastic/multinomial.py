@@ -54,7 +54,7 @@ def multinomial(dice: Dice, sources: Sequence[Source]) -> list[list[Turns]]:
 
     means = jnp.concatenate([rows(s) for s in sources], 1)
     people = jnp.concatenate([s.people.ravel() for s in sources])
-    leaving = jnp.concatenate([sum(mean.sum(0) for mean in s.means).ravel() for s in sources])
+    leaving = jnp.concatenate([jnp.ravel(sum(mean.sum(0) for mean in s.means)) for s in sources])
     places = len(people) // runs
     key, counter, first = jax.tree.map(lambda x: jnp.tile(x.ravel(), places), dice)
     first += jnp.repeat(jnp.arange(places, dtype=jnp.uint32), runs)
@@ -65,7 +65,7 @@ def multinomial(dice: Dice, sources: Sequence[Source]) -> list[list[Turns]]:
         return (people - found, expected - mean), found
 
     left = people, jnp.maximum(people, leaving)
-    found = lax.scan(take, left, (places * np.arange(turns, dtype=np.uint32), means))[1]
+    found = lax.scan(take, left, (places * jnp.arange(turns, dtype=jnp.uint32), means))[1]
     return [
         _split(part.reshape(turns, *s.people.shape), map(len, s.means), 0)
         for s, part in zip(sources, _split(found, (s.people.size for s in sources), 1), strict=True)

@@ -50,7 +50,7 @@ def _counts(rules: Rules, x: Values, means: Sequence[Array], counter: Array) -> 
     alike = defaultdict(list)
     for name, source in sources.items():
         alike[(source.turns - 1).bit_length() // 4].append(name)
-    found, stream = {}, 0
+    found, stream = dict[int, Array](), 0
     for names in alike.values():
         together = [sources[name] for name in names]
         dice = Dice(rules.key, counter, jnp.asarray(stream, jnp.uint32))
