@@ -3,6 +3,7 @@
 import numpy as np
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+PERCENTS = [f"{100 * level:g}%" for level in LEVELS]
 
 
 def at_levels(values: np.ndarray) -> np.ndarray:

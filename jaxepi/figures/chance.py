@@ -11,7 +11,7 @@ from jaxepi.drawing.style import COLOURS, Style, add_legend, panels, styled
 from jaxepi.model.layout import Layout
 from jaxepi.studies.chance import SIZES, Runs
 
-_DETERMINISTIC: Style = {"color": "#222222", "linewidth": 1.1, "linestyle": "--"}
+_DETERMINISTIC: Style = {"color": "#222222", "linewidth": 1.1, "linestyle": "--", "zorder": 4}
 _BINS = 40
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.display.quantiles import LEVELS, at_levels
+from jaxepi.display.quantiles import LEVELS, PERCENTS, at_levels
 from jaxepi.display.series import series_csv
 from jaxepi.display.table import Cell, Table
 from jaxepi.model.overview import has_cost
@@ -104,11 +104,7 @@ def distributions(runs: Runs) -> Table:
     rows: list[list[Cell]] = [
         [name, *_estimate(x), *at_levels(x).tolist()] for name, x in named.items()
     ]
-    return Table(
-        ("outcome", "mean", "standard error", *(f"{q:.1%}" for q in LEVELS)),
-        rows,
-        {"standard error": ".2g"},
-    )
+    return Table(("outcome", "mean", "standard error", *PERCENTS), rows)
 
 
 def heading(runs: Runs) -> str:

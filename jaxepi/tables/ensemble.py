@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from jaxepi.display.quantiles import LEVELS
+from jaxepi.display.quantiles import LEVELS, PERCENTS
 from jaxepi.display.table import Cell, Table, numbers_csv
 from jaxepi.ensemble.storage import save_ensemble
 from jaxepi.integrate.status import Code
@@ -24,7 +24,6 @@ _DESIGNS = {
     "saltelli": "Saltelli's design",
     "table": "a table of draws",
 }
-_PERCENTS = [f"{100 * level:g}%" for level in LEVELS]
 
 
 def results(found: Ensemble) -> dict[str, object]:
@@ -108,7 +107,7 @@ def _saved_quantiles(found: Ensemble) -> dict[str, np.ndarray]:
 
 
 def quantiles(values: Mapping[str, np.ndarray]) -> Table:
-    return Table(("output", *_PERCENTS), [[name, *row.tolist()] for name, row in values.items()])
+    return Table(("output", *PERCENTS), [[name, *row.tolist()] for name, row in values.items()])
 
 
 def matrix(values: xr.DataArray) -> Table:
@@ -132,7 +131,7 @@ def indices(found: xr.Dataset) -> Table:
 
 def bands_csv(t: np.ndarray, levels: Mapping[str, np.ndarray]) -> bytes:
     blocks = (([name], np.column_stack([t, values.T])) for name, values in levels.items())
-    return numbers_csv(("name", "t", *_PERCENTS), blocks)
+    return numbers_csv(("name", "t", *PERCENTS), blocks)
 
 
 def members_csv(data: xr.Dataset, outputs: xr.DataArray) -> bytes:
