@@ -46,6 +46,7 @@ def folder(name, mode):
     return Path(name).absolute()
 
 
+@pytest.mark.slow
 def test_jax_loads_nothing_from_a_folder_that_others_can_write_to(python, tmp_path):
     def run(**variables):
         return python("-c", COUNT_HITS, "models", **variables).communicate()

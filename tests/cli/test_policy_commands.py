@@ -71,6 +71,7 @@ def test_a_held_robust_policy_beats_the_nominal_one(cli):
     assert len(Path("o/optimize-fresh-members.csv").read_text().splitlines()) == 1 + 3 * 40
 
 
+@pytest.mark.slow
 def test_the_report_has_constraints_comparison_and_trade_off(cli, monkeypatch):
     keys = ("strategies", "comparison", "trade_off")
     monkeypatch.setattr(build, "SECTIONS", [s for s in build.SECTIONS if s.key in keys])

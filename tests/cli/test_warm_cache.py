@@ -83,6 +83,7 @@ def test_the_oldest_entries_make_room(tmp_path, monkeypatch):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "c-cache"]
 
 
+@pytest.mark.slow
 def test_a_second_run_traces_nothing_and_a_damaged_executable_costs_only_time(python, tmp_path):
     program = (
         "import sys; from jaxepi.cli.main import main; main()\n"

@@ -57,6 +57,7 @@ def test_cvar_minimises_the_tail():
     assert tail_mean(np.arange(10.0), 0.75) == pytest.approx((9 + 8 + 3.5) / 2.5)
 
 
+@pytest.mark.slow
 def test_constraints_bind_every_member_and_fresh_violations_are_counted():
     found = jaxepi.optimize_robust(AIM.replace(room=0.2), members=40)
     reached = TARGETS.min() + 0.2

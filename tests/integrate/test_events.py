@@ -126,6 +126,7 @@ def test_second_derivatives(lockdowns):
     np.testing.assert_allclose(found * scale, truth * scale, atol=2e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_members_of_a_batch_fire_at_their_own_times(lockdowns):
     members = values_of(lockdowns) * np.random.default_rng(0).uniform(0.97, 1.03, (5, 6))
     found = jax.jit(jax.vmap(lambda v: outputs(lockdowns, v)))(members)
