@@ -25,6 +25,7 @@ class Counted(jaxepi.Model):
         return x["I"] + u["u"] ** 2 + 50 * u["v"] ** 2
 
 
+@pytest.mark.slow
 def test_a_study_traces_the_model_only_in_its_first_round():
     def study(beta, strategy, horizon, tolerance):
         model = Counted(beta=beta, initial={"S": 0.99, "I": beta / 50})

@@ -82,6 +82,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_r0(case):
     model = MODEL.replace(CASES[case])
     assert jaxepi.reproduction_number(model) == pytest.approx(r0_by_hand(model), rel=1e-8)

@@ -50,6 +50,7 @@ def test_constant_rates_give_the_usual_value():
     assert reproduction_number(model.replace(beta=0), period=7) == 0
 
 
+@pytest.mark.slow
 def test_pulse_vaccination(model_from):
     model = model_from(PULSES)
     for period in (4, 8):

@@ -18,6 +18,7 @@ def outbreak(tmp_path):
         shutil.copy(ROOT / f"configs/boarding_school.{suffix}", tmp_path / f"flu.{suffix}")
 
 
+@pytest.mark.slow
 def test_a_fit_reaches_the_reference_and_writes_a_model(cli):
     line = (
         f"{FIT} --likelihood poisson --starts 2 --draws 50 --day-zero 1978-01-21 --out out --json"

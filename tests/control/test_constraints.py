@@ -75,6 +75,7 @@ def campaign(tmp_path_factory):
         ("spared", "left", 0.3, 300),
     ],
 )
+@pytest.mark.slow
 def test_constraints_hold_and_their_prices_match_finite_differences(
     name, limit, value, w, campaign
 ):
@@ -127,6 +128,7 @@ def test_other_methods_refuse_constraints(method, campaign):
         jaxepi.optimize(campaign, method=method)
 
 
+@pytest.mark.slow
 def test_held_controls_meet_a_cap_between_their_changes(model_named, reference):
     model = model_named("flatten_curve")
     best = jaxepi.optimize(model, hold=7)

@@ -65,6 +65,7 @@ def test_least_time(model_named):
     assert "horizon" in repr(best)
 
 
+@pytest.mark.slow
 def test_a_threshold_alone(model_from):
     best = jaxepi.optimize(model_from(STOCK))
     assert best.decisions["level"] == pytest.approx(np.exp(-2), rel=1e-3)
@@ -137,6 +138,7 @@ def test_a_horizon_with_held_controls(model_named):
     assert 3.518495 < best.cost < 3.53
 
 
+@pytest.mark.slow
 def test_an_end_that_cannot_be_reached_is_reported(model_from):
     with pytest.raises(jaxepi.SolveError, match=r"infeasible.*'full' by"):
         jaxepi.optimize(model_from(STOCK + '[constraints]\nfull = { final = "X >= 2" }'))

@@ -90,6 +90,7 @@ def test_a_robust_policy_across_an_uncertain_date(model_from):
     np.testing.assert_allclose(found.fresh["cost"].sel(policy="perfect"), least(days), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_maximised_objective_with_a_final_equality(model_from):
     text = STEER.replace('"u^2"', '"-u^2"').replace('terminal = "X^2"', "maximize = true")
     model = model_from(text + '[constraints]\nend = { final = "X == factor" }')

@@ -153,6 +153,7 @@ def test_an_unconverged_result_says_so_and_is_kept():
     assert best.cost / np.tanh(1) - 1 == pytest.approx(float(best.mesh_error), rel=0.2)
 
 
+@pytest.mark.slow
 def test_members_are_optimised_under_vmap():
     weights = jnp.array([0.25, 1.0, 2.0, jnp.nan])
     best = jax.vmap(lambda state: jaxepi.optimize(regulator(state=state)))(weights)

@@ -184,6 +184,7 @@ def test_more_firings_than_the_first_log_has_room_for(model_from):
     np.testing.assert_allclose(path.events["e"], np.arange(301) / 100, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_groups_fire_by_themselves_with_their_own_derivatives(model_from):
     model = model_from(
         "[strata]\nplace = ['a', 'b', 'c']\nage = ['y', 'o']\n"

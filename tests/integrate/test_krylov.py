@@ -102,6 +102,7 @@ def test_no_array_is_of_states_by_states():
     assert max(sizes(jax.make_jaxpr(jax.grad(solved))(jnp.ones(4000)).jaxpr)) < 50 * 4000
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_solve_with_an_integral_and_an_infinite_slope():
     layout, moves = Layout(("X",), ((2, 30),)), 1e4 * chain(30)
     y = jnp.asarray(np.append(RNG.uniform(1, 2, 60), 0.0)).at[59].set(0.0)
