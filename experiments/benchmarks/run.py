@@ -1,7 +1,6 @@
 """Runs jaxepi beside other tools at equal, verified accuracy, and prints Markdown tables."""
 
 import argparse
-import os
 import platform
 import re
 import sys
@@ -25,6 +24,7 @@ from benchmarks.rows import (
     stiff_and_fitted,
     strategies,
 )
+from jaxepi._runtime import usable_cores
 from jaxepi.tables.strict_json import to_json
 from jaxepi.versions import versions
 
@@ -53,10 +53,9 @@ ROWS = {
 def hardware():
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.+)", info.read_text()) if info.exists() else None
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return {
         "processor": named[1] if named else platform.processor(),
-        "cores": cores,
+        "cores": usable_cores(),
         "system": f"{platform.system()} {platform.machine()}",
     }
 
