@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from jaxepi.integrate.calendar import Calendar
@@ -24,7 +23,7 @@ from jaxepi.model.base import Model, evaluate_all, switching_times
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.latched import unlatched
 from jaxepi.model.layout import Values
-from jaxepi.tracing.flow import precision
+from jaxepi.tracing.flow import precision, when_differentiated
 from jaxepi.tracing.switches import Dissection
 
 # A feature 1/5,000 of the span wide holds a point of this grid, and a stage of any step near it.
@@ -161,20 +160,13 @@ def warn_of_unknown_switches(name: str, code: Dissection) -> None:
             stacklevel=2,
         )
 
-    @jax.custom_jvp
-    def watch(*values: Array) -> tuple[()]:
-        return ()
-
-    def notice(_: Any, tangents: Sequence[Any]) -> Any:
-        if not all(isinstance(tangent, SymbolicZero) for tangent in tangents):
-            warnings.warn(
-                f"{name} switches at a time that moves with the value differentiated, and that "
-                "cannot be located. Unless `jumps()` lists that time, this derivative leaves the "
-                "move out, and is wrong. Compare time itself, as in `t > self.day`, or list it.",
-                stacklevel=2,
-            )
-        return (), ()
+    def warn() -> None:
+        warnings.warn(
+            f"{name} switches at a time that moves with the value differentiated, and that "
+            "cannot be located. Unless `jumps()` lists that time, this derivative leaves the "
+            "move out, and is wrong. Compare time itself, as in `t > self.day`, or list it.",
+            stacklevel=2,
+        )
 
     if code.outline.unlocated:
-        watch.defjvp(notice, symbolic_zeros=True)
-        watch(*map(jnp.asarray, code.at(jnp.zeros(())).unlocated))
+        when_differentiated(code.at(jnp.zeros(())).unlocated, warn)

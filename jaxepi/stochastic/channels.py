@@ -111,6 +111,12 @@ class Channels:
                 x[route.target] = x[route.target] + amount.sum(route.pooled[1])
         return x
 
+    @staticmethod
+    def per_head(amounts: Values, x: Values) -> Array:
+        """The largest. Where less than a person is left, it would mean nothing."""
+        shares = [(abs(a) / jnp.maximum(x[name], 1.0)).max() for name, a in amounts.items()]
+        return jnp.array(shares).max(initial=0.0)
+
     def infections(self, amounts: Sequence[Array]) -> Array:
         counted = (a.sum() for a, infects in zip(amounts, self.infects, strict=True) if infects)
         return sum(counted, jnp.zeros(()))

@@ -46,9 +46,9 @@ def as_dataset(job: Walk, found: Walked, major: float) -> "xarray.Dataset":
     import xarray  # slow to import
 
     columns = summaries(job.model, found, major) | {"status": found.code.astype(np.int8)}
-    about: dict[str, Any] = (
-        {"method": "exact"} if job.step is None else {"method": "steps", "step": float(job.step)}
-    )
+    about: dict[str, Any] = {"method": "exact"}
+    if job.stride is not None:
+        about = {"method": "steps", "step": float(job.stride.step)}
     about |= {"until": float(job.times[-1]), "major": float(major)}
     return xarray.Dataset({name: ("run", values) for name, values in columns.items()}, attrs=about)
 

@@ -20,14 +20,15 @@ from jaxepi.model.layout import Values
 from jaxepi.model.validate import check_model, is_traced
 from jaxepi.stochastic.channels import Channels, check_flows
 from jaxepi.stochastic.exact import MOST_JUMPS
+from jaxepi.stochastic.steps import MOST_STEPS, Stride
 from jaxepi.stochastic.walk import Walk, in_proportions
 from jaxepi.text.suggest import suggest
-from jaxepi.tracing.flow import fetch, is_double, tracing, xp
+from jaxepi.tracing.flow import fetch, is_double, tracing, when_differentiated, xp
 
 Method = Literal["exact", "steps"]
 METHODS = ("exact", "steps")
 _STEP, _LONG_STEP = 0.04, 0.5  # times the fastest rate: by default; and one that gets a warning
-_FEWEST_STEPS, _MOST_STEPS = 200, 1_000_000
+_FEWEST_STEPS = 200
 _MOST_WORK = 2e11  # events times channels, over all runs: some ten minutes
 _LOOKS = 65
 
@@ -41,6 +42,9 @@ class Pace(NamedTuple):
 
     def step(self, end: Time) -> Time:
         return xp.minimum(_STEP / xp.maximum(self.fastest, 1e-30), end / _FEWEST_STEPS)
+
+    def stride(self, end: Time, step: Any) -> Stride:
+        return Stride(xp.asarray(step, float), xp.asarray(_STEP / self.step(end)))
 
 
 def _total_rate(model: Model, t: Time, x: Values, u: Values) -> Vector:
@@ -56,12 +60,10 @@ def _pace(model: Model, controls: Controls, end: Time, implicit: bool) -> tuple[
     def fastest(probe: Vector, row: tuple[Time, Vector]) -> tuple[Vector, Number]:
         t, x = row[0], layout.unflatten(row[1])
         leaving = channels.leaving(channels.rates(t, x, controls_at(model, controls, t))[0])
-        # Where less than a person is left, a rate per head means nothing.
-        heads = jnp.array([(out / jnp.maximum(x[k], 1.0)).max() for k, out in leaving.items()])
         field = augmented_field(model, controls_around(model, controls, t), lambda *_: jnp.zeros(1))
         for _ in range(2):
             rate, probe = fastest_rate(field, t, row[1], probe, layout.size)
-        return probe, jnp.append(heads, rate).max()
+        return probe, jnp.maximum(channels.per_head(leaving, x), rate)
 
     rates = jax.lax.scan(fastest, first_probe(len(run.final)), (times, run.saved))[1]
     found = Pace(run.final[-1], jnp.nan_to_num(rates).max(), jnp.asarray(channels.size, float))
@@ -108,6 +110,14 @@ def check_method(method: str, step: float | None) -> None:
         raise ModelError(f"`step` must be a positive time, not {step}.")
 
 
+def _refuse_derivative() -> None:
+    """Counts are flat between their jumps, so autodiff would give a slope of zero."""
+    raise ModelError(
+        "Stochastic runs have no derivative. Differentiate `simulate`, take differences of means, "
+        "or give the runs `jax.lax.stop_gradient(model)`."
+    )
+
+
 def planned(
     model: Model, controls: Controls, times: Array, method: str, step: float | None, runs: int
 ) -> Walk:
@@ -116,9 +126,12 @@ def planned(
     check_people(model)
     end = times[-1]
     if tracing():
-        if method == "steps" and step is None:
-            step = jnp.maximum(pace_of(model, controls, end).step(end), end / _MOST_STEPS)  # type: ignore[assignment]
-        return Walk(model, controls, times, None if step is None else jnp.asarray(step, float))
+        when_differentiated((model, controls, times), _refuse_derivative)
+        if method == "exact":
+            return Walk(model, controls, times, None)
+        pace = pace_of(model, controls, end)
+        chosen = jnp.maximum(pace.step(end), end / MOST_STEPS) if step is None else step
+        return Walk(model, controls, times, pace.stride(end, chosen))
     pace = pace_of(model, controls, end)
     if method == "exact":
         if pace.events > MOST_JUMPS / 2 or pace.events * runs * pace.channels > _MOST_WORK:
@@ -128,9 +141,9 @@ def planned(
             )
         return Walk(model, controls, times, None)
     chosen = pace.step(end) if step is None else step
-    if end / chosen > _MOST_STEPS:
+    if end / chosen > MOST_STEPS:
         raise ModelError(
-            f"Steps of {float(chosen):.3g} would number more than {_MOST_STEPS:,}, as "
+            f"Steps of {float(chosen):.3g} would number more than {MOST_STEPS:,}, as "
             f"{model.name} has a rate of {float(pace.fastest):.3g}. Run it for a shorter time."
         )
     if chosen * pace.fastest > _LONG_STEP:
@@ -139,4 +152,4 @@ def planned(
             f"distort the runs. The default is {float(pace.step(end)):.3g}.",
             stacklevel=3,
         )
-    return Walk(model, controls, times, np.asarray(chosen, float))  # type: ignore[arg-type]
+    return Walk(model, controls, times, pace.stride(end, chosen))

@@ -47,7 +47,7 @@ def simulate_stochastic(
     """Run a model's flows as a Markov chain. Every part of the result has a leading axis of runs.
 
     `model`, `until`, `times`, `controls` and `throw` are as for `simulate`. With both `until` and
-    `times`, runs go on to `until`. It works under `jit` and `vmap`, and has no derivative.
+    `times`, runs go on to `until`. It works under `jit` and `vmap`, and refuses `grad`.
 
     Args:
         runs: how many. Run k is the same however many others there are.

@@ -3,25 +3,63 @@
 Those in a compartment leave it by its flows multinomially, so none goes negative and totals are
 kept. Arrivals from outside are Poisson. The expected numbers are those of the midpoint rule
 (Anderson, Ganguly and Kurtz 2011), so a large population follows the ODE to the second order.
+
+Rates may leap, as in a short campaign or after an event. A run of such a model then shortens its
+own steps, much as Cao, Gillespie and Petzold (2006) do.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from jaxepi.integrate.schedule import Schedule
 from jaxepi.integrate.status import Code
+from jaxepi.integrate.stepper import Number
 from jaxepi.integrate.steps import Time, inside
 from jaxepi.model.layout import Values
-from jaxepi.stochastic.channels import NO_FLOW, Route
+from jaxepi.stochastic.channels import NO_FLOW, Channels, Route
 from jaxepi.stochastic.multinomial import Dice, Source, multinomial, streams_for
 from jaxepi.stochastic.variates import once
 from jaxepi.stochastic.walker import Around, Rules, Walker
 from jaxepi.tracing.flow import choose
+
+MOST_STEPS = 1_000_000  # that are planned for one run, which may shorten them to twice as many
+_LEAST_LEAP = 0.01  # a step times the fastest rate, below which there is nothing to gain
+
+
+class Stride(NamedTuple):
+    step: Time  # the longest
+    rate: Number  # the fastest that it is meant for
+
+    @property
+    def leap(self) -> Number:
+        """Twice what was planned, so that a run's mere noise shortens no step."""
+        return jnp.maximum(2 * self.step * self.rate, _LEAST_LEAP)
+
+
+def _midpoint(channels: Channels, t: Time, x: Values, h: Time, controls: Around) -> tuple:
+    """The rates at a step's start and halfway through it, and any flow that starts negative."""
+    first, middle = inside(t, h, 0.0), inside(t, h, 0.5)
+    rates, negative = channels.rates(first, x, controls(first))
+    halfway = channels.moved(x, [rate * (h / 2) for rate in rates])
+    halfway |= {name: jnp.maximum(halfway[name], 0.0) for name in channels.leaving(rates)}
+    halfway, negative = once((halfway, negative))
+    return rates, channels.rates(middle, halfway, controls(middle))[0], negative
+
+
+def _fastest(channels: Channels, t: Time, x: Values, h: Time, controls: Around) -> Number:
+    """Of the rates per head at which compartments empty, and at which they gather speed."""
+    rates, later, _ = _midpoint(channels, t, x, h, controls)
+    gains = [(after - before) / (h / 2) for before, after in zip(rates, later, strict=True)]
+    bends = channels.moved(jax.tree.map(jnp.zeros_like, x), gains)
+    emptying = channels.per_head(channels.leaving(rates), x)
+    return jnp.maximum(emptying, jnp.sqrt(channels.per_head(bends, x)))
 
 
 def _by_turn(route: Route, values: Array) -> Array:
@@ -67,20 +105,24 @@ def in_steps(
     start: Time,
     stop: Time,
     controls: Around,
-    step: Time,
+    stride: Stride,
+    may_leap: bool,
 ) -> Walker:
-    """From `start` to `stop`, between which no rate jumps, in even steps of at most `step`."""
+    """From `start` to `stop`, between which no rate jumps, in even steps unless rates leap."""
     channels = rules.channels
-    even = (stop - start) / jnp.maximum(jnp.ceil((stop - start) / step * (1 - 1e-9)), 1)
+    even = (stop - start) / jnp.maximum(jnp.ceil((stop - start) / stride.step * (1 - 1e-9)), 1)
+
+    def suited(at: Walker, t: Time) -> tuple[Time, Time]:
+        h, end = schedule.fitted(t, even, stop)
+        if not may_leap:  # then all runs keep one clock, which is quicker
+            return h, end
+        longest = stride.leap / _fastest(channels, t, at.x, h, controls)
+        return once(choose(at.sound & (longest < h), (longest, t + longest), (h, end)))
 
     def drawn(at: Walker, t: Time, counter: Array) -> tuple:
-        h, end = schedule.fitted(t, even, stop)
-        first, middle = inside(t, h, 0.0), inside(t, h, 0.5)
-        rates, negative = channels.rates(first, at.x, controls(first))
-        halfway = channels.moved(at.x, [rate * (h / 2) for rate in rates])
-        halfway |= {name: jnp.maximum(halfway[name], 0.0) for name in channels.leaving(rates)}
-        halfway, negative = once((halfway, negative))
-        means = once([rate * h for rate in channels.rates(middle, halfway, controls(middle))[0]])
+        h, end = suited(at, t)
+        _, rates, negative = _midpoint(channels, t, at.x, h, controls)
+        means = once([rate * h for rate in rates])
         finite = sum(mean.sum() for mean in means) < jnp.inf
         return end, _counts(rules, at.x, means, counter), negative, finite
 
@@ -90,6 +132,7 @@ def in_steps(
         counts = once(counts)
         at = at.failed(live & (negative != NO_FLOW), Code.NEGATIVE_RATE, negative)
         at = at.failed(live & ~finite, Code.NOT_FINITE)
+        at = at.failed(live & (counter >= 2 * MOST_STEPS), Code.TOO_MANY_STEPS)
         counts, reached = choose(live & at.sound, (counts, end), ([0 * c for c in counts], at.t))
         return rules.advanced(at, reached, counts, controls, True), end, counter + live
 

@@ -21,7 +21,7 @@ from jaxepi.model.base import Model, evaluate_all
 from jaxepi.model.latched import latched
 from jaxepi.model.layout import Layout, Values
 from jaxepi.stochastic.exact import exactly
-from jaxepi.stochastic.steps import in_steps
+from jaxepi.stochastic.steps import Stride, in_steps
 from jaxepi.stochastic.variates import Key, once, threefry
 from jaxepi.stochastic.walker import Rules, Walker
 from jaxepi.tracing.program import reads_time
@@ -34,7 +34,7 @@ class Walk(NamedTuple):
     model: Model
     controls: Controls
     times: Float[Array, " times"]
-    step: Time | None  # None for the exact method
+    stride: Stride | None  # None for the exact method
     room: int = 0  # for the times of each event
 
 
@@ -72,7 +72,10 @@ def walk(job: Walk, key: Key) -> Walked:
     code, rules = dissect(model, along_a_run), Rules(model, end, key, timed, job.room)
     jumps = [code.switching_times(), *declared_jumps(model)]
     jumps += [controls.t] if isinstance(controls, Policy) else []
-    stops = schedule(code, jumps, end, end / _WINDOWS if job.step is None else job.step * 1.0001)
+    longest = end / _WINDOWS if job.stride is None else job.stride.step * 1.0001
+    stops = schedule(code, jumps, end, longest)
+    may_leap = timed or isinstance(controls, Policy) or bool(rules.effects)
+    may_leap |= code.outline.state_switch
     next_repeat = repeating(code, rules.effects.calendar if rules.effects else None, end)
 
     def between_stops(until: Time, carry: tuple[Time, Walker]) -> tuple[Time, Walker]:
@@ -80,10 +83,10 @@ def walk(job: Walk, key: Key) -> Walked:
         stop = jnp.minimum(stops.next_stop(t), until)
         stop = stop if next_repeat is None else earlier(stop, next_repeat(t), end)
         around = controls_around(model, controls, t)
-        if job.step is None:
+        if job.stride is None:
             at = exactly(rules, stops, at, stop, around)
         else:
-            at = in_steps(rules, stops, at, t, stop, around, job.step)
+            at = in_steps(rules, stops, at, t, stop, around, job.stride, may_leap)
         return stop, rules.dated(at, t)
 
     def to_output(carry: tuple[Time, Walker], until: Time) -> tuple[tuple[Time, Walker], Values]:

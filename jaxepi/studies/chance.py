@@ -22,6 +22,7 @@ from jaxepi.stochastic.branching import chance_and_variation, left_out
 from jaxepi.stochastic.outcomes import summaries, usual_major, without_course
 from jaxepi.stochastic.plan import planned
 from jaxepi.stochastic.walk import Walk, Walked
+from jaxepi.tracing.flow import xp
 
 SIZES = {
     "cost": "cost",
@@ -143,7 +144,7 @@ def study(
         path = error.result  # type: ignore[assignment]
     centre = np.hstack([np.reshape(x, (len(times), -1)) for x in path.states.values()])
     found, *series = _reduced(job, settings, np.nan_to_num(centre).round(), progress)
-    step, major = None if job.step is None else float(job.step), float(usual_major(model))
+    step, major = job.stride and float(job.stride.step), float(usual_major(model))
     rest = _outcomes(model, found, major), major, path, failure(job, found)
     runs = Runs(spec, settings, times, step, *series, *rest)  # type: ignore[call-arg,arg-type]
     if len(runs.sample) < runs.sound:
@@ -152,8 +153,8 @@ def study(
         chance, varies = chance_and_variation(model)
         runs.branching = float(chance)
         runs.notes += left_out(model, bool(varies))
-    if settings.check_step and step is not None:
-        halved = job._replace(step=np.asarray(step / 2))  # type: ignore[arg-type]
+    if settings.check_step and job.stride is not None:
+        halved = job._replace(stride=job.stride._replace(step=xp.asarray(job.stride.step / 2)))
         blocks = in_blocks(halved, key_of(settings.seed + 1, None), settings.runs, without_course)
         runs.halved = _outcomes(model, joined(list(blocks)), major)
     return runs

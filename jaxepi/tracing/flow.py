@@ -16,6 +16,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 State = TypeVar("State")
@@ -30,6 +31,19 @@ def tracing() -> bool:
 def staging() -> bool:
     """Whether the caller is being compiled, so that no value can be looked at."""
     return tracing() and isinstance(jax.device_put(np.False_), jax.core.Tracer)
+
+
+def when_differentiated(tree: Any, react: Callable[[], None]) -> None:
+    """Call `react` if a derivative is taken in any of these values, now or after a `jit`."""
+
+    def notice(_: Any, tangents: Sequence[Any]) -> Any:
+        if not all(isinstance(tangent, SymbolicZero) for tangent in tangents):
+            react()
+        return (), ()
+
+    watch: Any = jax.custom_jvp(lambda *_: ())
+    watch.defjvp(notice, symbolic_zeros=True)
+    watch(*(leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)))
 
 
 def is_double() -> bool:

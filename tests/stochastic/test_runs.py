@@ -106,6 +106,37 @@ def test_rates_that_start_at_zero_jump_and_pulse(model_from, method):
     assert_moments(path["X"][:, 1], whole, whole)
 
 
+def test_steps_shorten_where_rates_leap(model_from):
+    """Each leap lasts a day, which is less than the default step of this year."""
+    model = model_from("""
+    flows = [
+      "A -> : 3 * A * step(t - 100.2) * step(101.2 - t)",
+      "B -> : 4 * (t - 150.2) * B * step(t - 150.2) * step(151.2 - t)",
+      "-> C: 2 * C * step(t - 200.2) * step(201.2 - t)",
+      "D -> : v * D",
+    ]
+    initial = { A = 1000, B = 1000, C = 20, D = 1000 }
+    parameters = { v = 0 }
+    events = { on = { at = 300.2, set = { v = 2 } }, off = { at = 301.2, set = { v = 0 } } }
+    """)
+    path = simulate_stochastic(model, times=[365.0], runs=1000, method="steps")
+    for name, mean in zip("ABCD", [1000, 1000, 20, 1000] * np.exp([-3, -2, 2, -2]), strict=True):
+        assert_moments(path[name][:, 0], mean)
+
+
+def test_a_derivative_is_refused_and_not_given_as_zero(model_from):
+    model = model_from(SIR)
+
+    def recovered(beta):
+        return simulate_stochastic(model.replace(beta=beta), runs=2)["R"][:, -1].mean()
+
+    for function in (recovered, jax.jit(recovered)):
+        with pytest.raises(jaxepi.ModelError, match="no derivative"):
+            jax.grad(function)(2.0)
+    held = jax.make_jaxpr(jax.grad(lambda beta: beta * recovered(jax.lax.stop_gradient(beta))))
+    assert held(2.0).out_avals[0].shape == ()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_groups_that_share_a_source(model_from, method):
