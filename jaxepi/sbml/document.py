@@ -31,9 +31,13 @@ def _text(data: bytes) -> str:
     return _DECLARATION.sub("", text)
 
 
-def _screen(text: str) -> None:
-    """Before libSBML sees it. With no DOCTYPE there are no entities to fetch or to expand."""
-    parser, depth = expat.ParserCreate(namespace_separator=" "), 0
+def _screened(text: str) -> str:
+    """Before libSBML sees it. With no DOCTYPE there are no entities to fetch or to expand.
+
+    Drawings are blanked out, since editors write faulty ones, and lines keep their numbers.
+    """
+    parser, depth, data = expat.ParserCreate(namespace_separator=" "), 0, text.encode()
+    kept, drawing = bytearray(data), list[int]()  # where each open element of a drawing starts
 
     def start(name: str, attributes: dict[str, str]) -> None:
         nonlocal depth
@@ -53,10 +57,19 @@ def _screen(text: str) -> None:
         for package in filter(None, map(_PACKAGE.search, (space, *used))):
             if package[1] not in _ONLY_DRAWING:
                 raise unsupported(f"the SBML package '{package[1]}'")
+        if drawing or _PACKAGE.search(space):
+            drawing.append(parser.CurrentByteIndex)
 
-    def end(_: str) -> None:
+    def end(name: str) -> None:
         nonlocal depth
         depth -= 1
+        if len(drawing) == 1:
+            # The parser is at the closing tag, or past an element that has none.
+            tag = re.escape(name.rpartition(" ")[2].encode())
+            closing = re.compile(rb"(</([^\s:>]+:)?%b\s*>)?" % tag)
+            span = slice(drawing[0], closing.match(data, parser.CurrentByteIndex).end())  # type: ignore[union-attr]
+            kept[span] = re.sub(rb"[^\n]", b" ", data[span])
+        del drawing[-1:]
 
     def doctype(*_: Any) -> None:
         raise unsupported("a DOCTYPE or entities, which SBML has no need of")
@@ -64,14 +77,15 @@ def _screen(text: str) -> None:
     parser.StartElementHandler, parser.EndElementHandler = start, end
     parser.StartDoctypeDeclHandler = doctype
     try:
-        parser.Parse(text, True)
+        parser.Parse(data, True)
     except expat.ExpatError as error:
         raise ModelError(f"this is not valid XML: {error}.") from None
+    return kept.decode()
 
 
 def read_document(data: bytes) -> Any:
     """It must be kept for as long as any part of its model is used."""
-    _screen(text := _text(data))
+    text = _screened(_text(data))
     document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
     model = document.getModel()
     for error in map(document.getError, range(document.getNumErrors())):

@@ -239,6 +239,21 @@ def test_what_an_editor_leaves_behind(sbml):
     assert (model.initial["B"], model.events) == (0, {})
 
 
+def test_a_faulty_drawing_is_no_obstacle(sbml):
+    """Some versions of COPASI misname a style's element."""
+    path, spaces = epidemic(sbml, 3), "http://www.sbml.org/sbml/level3/version1/{}/version1"
+    sound, packages = run(path), ("layout", "render")
+    root = " ".join(f'xmlns:{p}="{spaces.format(p)}" {p}:required="false"' for p in packages)
+    drawing = (
+        "<layout:listOfLayouts><render:listOfGlobalRenderInformation>"
+        "<render:globalRenderInformation/>"
+        "</render:listOfGlobalRenderInformation></layout:listOfLayouts></model>"
+    )
+    text = path.read_text(encoding="utf-8").replace("<sbml ", f"<sbml {root} ")
+    path.write_text(text.replace("</model>", drawing), encoding="utf-8")
+    np.testing.assert_array_equal(run(path)["I"], sound["I"])
+
+
 def test_entities_are_not_expanded(sbml, tmp_path):
     path = sbml(Species=species("X", 1), notes="<notes>&other;</notes>")
     (tmp_path / "other.txt").write_text("text")
