@@ -32,15 +32,7 @@ _FILLER = re.compile(
     r"^(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b|(?<=\d)(st|nd|rd|th|er)\b"
     r"|\b(of|de)\b|[年月日년월일]"
 )
-_WEEK = re.compile(r"\d{4}[-/ ]?k?w ?\d\d?", re.IGNORECASE)
-_YEAR_AND_PART = re.compile(r"\d{4}-\d\d")
 _LONGEST = 60
-
-
-def looks_like_date(cell: Cell) -> bool:
-    if not isinstance(cell, str):
-        return isinstance(cell, datetime)
-    return bool(_WEEK.fullmatch(cell) or _YEAR_AND_PART.fullmatch(cell) or readings(cell))
 
 
 @functools.lru_cache(maxsize=2**16)
@@ -79,14 +71,17 @@ def month_number(word: str) -> int | None:
     return numbers[0] if len(plain) >= 3 and len(numbers) == 1 else None
 
 
+def full_year(digits: str) -> int:
+    return int(digits) + (0 if len(digits) == 4 else 1900 if int(digits) >= 69 else 2000)
+
+
 def _date(parts: Sequence[str], order: str) -> datetime | None:
     day, month, year = (parts[order.index(letter)] for letter in "dmy")
     if not (day.isdigit() and year.isdigit() and len(day) <= 2 and len(year) in (2, 4)):
         return None
     month = month if month.isdigit() else str(month_number(month) or 0)
-    century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
     try:
-        return datetime(century + int(year), int(month), int(day)) if len(month) <= 2 else None
+        return datetime(full_year(year), int(month), int(day)) if len(month) <= 2 else None
     except ValueError:
         return None
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.data.cells import Row
-from jaxepi.data.dates import looks_like_date
 from jaxepi.data.labels import text_of
 from jaxepi.data.numbers import is_missing, looks_like_number
 from jaxepi.data.options import option
+from jaxepi.data.periods import looks_like_date
 from jaxepi.data.table import DataTable
 from jaxepi.data.totals import find_totals
 from jaxepi.errors import ModelError
@@ -171,7 +171,9 @@ def summed(
 def _without_totals(
     values: np.ndarray, labels: pd.DataFrame, keys: list[str], chosen: bool, notes: list[str]
 ) -> np.ndarray:
-    certain, doubtful = find_totals(values, list(labels.itertuples(index=False, name=None)))
+    certain, doubtful, unproven = find_totals(
+        values, list(labels.itertuples(index=False, name=None))
+    )
 
     def named(groups: list[int]) -> str:
         return _some([", ".join(row) for row in labels[keys].iloc[groups].to_numpy()])
@@ -191,4 +193,9 @@ def _without_totals(
         )
     if certain:
         notes.append(f"Left out of the sum, as totals of other rows: {named(certain)}.")
+    if unproven:
+        notes.append(
+            "With more groups than times, a total of just some of them can be missed. See that "
+            f"none of the largest is one: {named(unproven)}."
+        )
     return np.setdiff1d(np.arange(len(values)), certain)

@@ -4,18 +4,53 @@ import calendar
 import re
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta
+from typing import NamedTuple
 
-from jaxepi.data.cells import Row
+from jaxepi.data.cells import Cell, Row
+from jaxepi.data.dates import month_number, readings
 from jaxepi.data.options import option
 from jaxepi.errors import ModelError
 
-_PERIOD = re.compile(r"((?:18|19|20)\d\d)[-/ ]*(?:k?w|week)? ?(\d\d?)", re.IGNORECASE)
+_YEAR = r"(?P<year>(?:18|19|20)\d\d)"
+# S01 is a French or Spanish week, but S1 may be half a year.
+_PART = r"(?:(?P<unit>k?w|wk|week|s(?=\d\d\b)|m) ?)?(?P<part>\d\d?)"
+_NAMED = r"(?P<name>[^\W\d_]{3,})\.?"
+_YEAR_AND_PART = re.compile(r"\d{4}-\d\d|\d\d?/(?:18|19|20)\d\d")
+_SPELLINGS = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        f"{_YEAR}[-/ ]*{_PART}",
+        f"{_PART}[-/ ]+{_YEAR}",
+        f"{_YEAR}[-/ ]*{_NAMED}",
+        f"{_NAMED}[-/, ]*{_YEAR}",
+    )
+]
 
 
-def period(text: str) -> tuple[int, int] | None:
-    """The year and the week or month of 2020-W09, 2020-09 or 202009."""
-    match = _PERIOD.fullmatch(text)
-    return (int(match[1]), int(match[2])) if match else None
+class Period(NamedTuple):
+    year: int
+    part: int
+    unit: str  # "week" or "month", if its spelling says
+
+
+def period(text: str) -> Period | None:
+    """Of 2020-W09, 2020M02, Feb 2020, 2020-09, 202009 or 9/2020."""
+    match = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
+    if match is None:
+        return None
+    if name := match.groupdict().get("name"):
+        month = month_number(name)
+        return None if month is None else Period(int(match["year"]), month, "month")
+    unit = "" if not match["unit"] else "month" if match["unit"] in "mM" else "week"
+    return Period(int(match["year"]), int(match["part"]), unit)
+
+
+def looks_like_date(cell: Cell) -> bool:
+    """Or like a week or a month with its year."""
+    if not isinstance(cell, str):
+        return isinstance(cell, datetime)
+    found = period(cell)
+    return bool((found and found.unit) or _YEAR_AND_PART.fullmatch(cell) or readings(cell))
 
 
 def month_ends(rows: Sequence[Row], months: Sequence[tuple[int, int]]) -> list[datetime]:

@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from jaxepi.data.cells import UNDECODED, Cell, Row, Sheet, is_comment, shown, unknown_encoding
-from jaxepi.data.dates import looks_like_date, month_number
+from jaxepi.data.dates import month_number
 from jaxepi.data.labels import matching, names_total
 from jaxepi.data.numbers import is_missing, looks_like_number
 from jaxepi.data.options import option
+from jaxepi.data.periods import looks_like_date
 from jaxepi.data.seasons import season_start
 from jaxepi.data.where import Filter
 from jaxepi.data.wide import VALUE, lengthened, time_name, wide_header

@@ -5,10 +5,11 @@ from collections.abc import Collection
 from itertools import islice
 
 from jaxepi.data.cells import Row
-from jaxepi.data.dates import looks_like_date, month_number, readings
+from jaxepi.data.dates import month_number, readings
 from jaxepi.data.labels import matching
 from jaxepi.data.numbers import is_missing
 from jaxepi.data.options import option
+from jaxepi.data.periods import looks_like_date
 from jaxepi.data.seasons import season_start
 from jaxepi.data.table import DataTable
 from jaxepi.errors import ModelError

@@ -1,12 +1,12 @@
 """The time of each row: a date, or a plain number."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
-from jaxepi.data.cells import Row, shown, unreadable
-from jaxepi.data.dates import month_number, read_dates, readings
+from jaxepi.data.cells import Cell, Row, shown, unreadable
+from jaxepi.data.dates import full_year, month_number, read_dates, readings
 from jaxepi.data.numbers import is_missing, looks_like_number, read_numbers
 from jaxepi.data.options import option
 from jaxepi.data.periods import month_ends, period, week_ends
@@ -48,12 +48,15 @@ def read_times(
     for key, row in firsts.items():
         if any(map(is_missing, key)):
             raise ModelError(f"{row.place}: the row has values but no {excerpt(name)}.")
+    if len(indices) == 1 and (counted := _counted(firsts)):
+        return _unwrapped(rows, [counted[1][key] for key in cells], groups, counted[0])
     first, monthly = cells[0][0], is_named("month", names[-1])
     numeric = 2 * sum(looks_like_number(key[0]) for key in firsts) > len(firsts)
-    weekly = bool(spelling.weeks) or is_named("week", names[-1]) or "w" in shown(first).casefold()
-    if len(indices) == 2 or (
-        len(indices) == 1 and period(shown(first)) and (weekly or monthly or not numeric)
-    ):
+    spelled = period(_with_century(first) if monthly else shown(first))
+    weekly = bool(spelling.weeks) or is_named("week", names[-1])
+    if spelled and spelled.unit:
+        monthly, weekly = spelled.unit == "month", spelled.unit == "week"
+    if len(indices) == 2 or (len(indices) == 1 and spelled and (weekly or monthly or not numeric)):
         if not (weekly or monthly or len(indices) == 2):
             remedy = f"For weeks give {option('weeks', 'iso or mmwr')}"
             problem = (
@@ -76,16 +79,35 @@ def read_times(
     return _unwrapped(rows, [numbers[key] for key in cells], groups, name)
 
 
+def _counted(firsts: Iterable[tuple]) -> tuple[str, dict[tuple, float]] | None:
+    """The word and the numbers of W50, Week 50 or Day 3."""
+    words, numbers = set(), {}
+    for key in firsts:
+        if not (match := re.fullmatch(r"([^\W\d_]+)[ ._]*(\d+)", shown(key[0]))):
+            return None
+        words.add("week" if match[1] in "wW" else match[1].casefold())
+        numbers[key] = float(match[2])
+    word = words.pop()
+    return (word, numbers) if not words and any(is_named(u, word) for u in CYCLES) else None
+
+
+def _with_century(cell: Cell) -> str:
+    """A spreadsheet writes a month as Nov-19."""
+    match = re.fullmatch(r"([^\W\d_]+\.?)[-/ ]'?(\d\d)", shown(cell))
+    return f"{match[1]} {full_year(match[2])}" if match else shown(cell)
+
+
 def _period(key: tuple, row: Row, name: str, monthly: bool) -> tuple[int, int]:
-    parts = [shown(cell) for cell in key]
+    parts = [_with_century(cell) if monthly else shown(cell) for cell in key]
     if len(parts) == 2:
         part = month_number(parts[1]) if monthly else None
         parts = [str(season_start(parts[0]) or parts[0]), str(part or parts[1])]
-    if not (found := period("-".join(parts))):
+    found = period("-".join(parts))
+    if not found or found.unit == ("week" if monthly else "month"):
         raise unreadable(
             row.place, name, "-".join(map(shown, key)), "not a year with a week or month."
         )
-    return found
+    return found.year, found.part
 
 
 def _period_ends(

@@ -6,25 +6,25 @@ many bits as the total has. A name such as "all" only supports that, since total
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi.data.labels import names_total
+from jaxepi.data.subtotals import CONVINCING, EXACT, find_subtotals
 
 Group = tuple[str, ...]  # its label in each column
 
-_CONVINCING = 5.0  # bits, beyond those that choose among the sets that were tried
-_EXACT, _NEAR = 1e-6, 3e-3
 _CLOSE, _CLOSE_ABOVE = 0.02, 0.1  # a total may also count those of unknown age or place
-_MOST_COLUMNS, _MOST_SEARCHED, _MOST_NEAR, _MOST_SOLVED = 6, 14, 100, 1000
+_MOST_COLUMNS = 6
 
 
 class Totals(NamedTuple):
     certain: list[int]
     doubtful: list[int]  # they look like totals, but the values do not prove it
+    unproven: list[int]  # there are too few values to tell; the largest first
 
 
 class _Match(NamedTuple):
@@ -38,14 +38,16 @@ class _Match(NamedTuple):
 def find_totals(values: np.ndarray, groups: Sequence[Group]) -> Totals:
     """`values` is by group, time and column; NaN where a group has no value."""
     left, doubtful = _without_margins(values, groups, list(range(len(groups))))
-    exact, near = _subtotals(values[left].reshape(len(left), -1))
-    near = [left[k] for k in near]
+    exact, *others = find_subtotals(values[left].reshape(len(left), -1))
+    near, unproven = ([left[k] for k in each] for each in others)
     if exact:  # with those gone, a grand total may show
         left, doubtful = _without_margins(
             values, groups, [g for k, g in enumerate(left) if k not in exact]
         )
     certain = sorted(set(range(len(groups))) - set(left))
-    return Totals(certain, sorted({*doubtful, *near} & set(left)))
+    return Totals(
+        certain, sorted({*doubtful, *near} & set(left)), [g for g in unproven if g in left]
+    )
 
 
 def _without_margins(
@@ -90,11 +92,11 @@ def _by_label(
     certain, doubtful = set[int](), []
     for name, found in matches.items():
         bits, named = sum(match.bits for match in found), any(map(names_total, name))
-        convincing = bits >= _CONVINCING + math.log2(len(candidates))
+        convincing = bits >= CONVINCING + math.log2(len(candidates))
         if all(match.close if named else match.exact for match in found) and (named or convincing):
             certain |= {match.group for match in found}
         elif all(match.largest if named else match.close for match in found) and (
-            named or bits >= 4 * _CONVINCING
+            named or bits >= 4 * CONVINCING
         ):
             doubtful += [match.group for match in found]
     return certain, doubtful
@@ -115,50 +117,4 @@ def _match(values: np.ndarray, group: int, members: Sequence[int]) -> _Match:
     bits = np.log2(1 + np.abs(total))[(parts != 0).sum(0) > 1].sum()
     close = misfit <= (_CLOSE_ABOVE if (gap >= 0).all() else _CLOSE) * size
     largest = np.abs(parts).sum(1).max() <= size
-    return _Match(group, float(bits), bool(misfit <= _EXACT * size), bool(close), bool(largest))
-
-
-def _subtotals(values: np.ndarray) -> tuple[set[int], list[int]]:
-    """Groups that are the sum of some smaller ones, as continents of countries: exactly; nearly."""
-    complete = np.isfinite(values).all(0)
-    table = values[:, complete] if complete.sum() > len(values) else np.nan_to_num(values)
-    order = [int(g) for g in np.argsort(np.abs(table).sum(1), kind="stable") if table[g].any()]
-    parts, exact, near = list[int](), set[int](), list[int]()
-    span = np.zeros((0, table.shape[1]))  # orthonormal, of the parts so far
-    for group in order if len(order) <= _MOST_SOLVED else ():
-        total, smaller = table[group], table[parts]
-        rest = total - (span @ total) @ span
-        rest -= (span @ rest) @ span
-        distance = np.linalg.norm(rest) / np.linalg.norm(total)
-        if distance <= _EXACT:
-            if any(
-                _proves(smaller[c], total, len(parts), _EXACT)
-                for c in _subsets(smaller, total, len(span))
-            ):
-                exact.add(group)
-                continue
-        elif distance <= _NEAR and len(parts) <= _MOST_NEAR and len(total) > 3 * len(parts):
-            (chosen,) = _subsets(smaller, total, len(parts))
-            if _proves(smaller[chosen], total, len(parts), _NEAR):
-                near.append(group)
-                continue
-        parts.append(group)
-        span = np.vstack([span, rest / np.linalg.norm(rest)]) if distance > _EXACT else span
-    return exact, near
-
-
-def _subsets(parts: np.ndarray, total: np.ndarray, rank: int) -> Iterator[np.ndarray]:
-    """Those that may add up to the total."""
-    if rank == len(parts) or len(parts) > _MOST_SEARCHED:
-        yield np.linalg.lstsq(parts.T, total, rcond=None)[0] > 0.5
-        return
-    every = (np.arange(2 ** len(parts))[:, None] >> np.arange(len(parts)) & 1).astype(bool)
-    yield from every[np.isclose(every @ parts.sum(1), total.sum(), rtol=_EXACT, atol=0)]
-
-
-def _proves(parts: np.ndarray, total: np.ndarray, choices: int, tolerance: float) -> bool:
-    # Groups that are all multiples of one curve add up in many ways, which shows nothing.
-    informative = ((parts != 0).sum(0) > 1) & (len(parts) > 1 and np.linalg.matrix_rank(parts) > 1)
-    bits = np.log2(1 + np.abs(total))[informative].sum()
-    exact = np.abs(total - parts.sum(0)).sum() <= tolerance * np.abs(total).sum()
-    return bool(exact and bits >= _CONVINCING + choices)
+    return _Match(group, float(bits), bool(misfit <= EXACT * size), bool(close), bool(largest))

@@ -50,7 +50,8 @@ class Filter:
                 texts = list(dict.fromkeys(map(text_of, present)))
                 if not value.isascii() and (garbled := [t for t in texts if UNDECODED in t]):
                     raise unknown_encoding(place, garbled[0])
-                hint = suggest(value, texts[:5000]) or f" It has {excerpt(', '.join(texts), 300)}."
+                listing = excerpt(", ".join(f"'{text}'" for text in texts), 300)
+                hint = suggest(value, texts[:5000]) or f" It has {listing}."
                 among = " among those chosen" * bool(number)
                 raise ModelError(
                     f"{place}: no row{among} has {excerpt(name)}={excerpt(value)}.{hint}"

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from jaxepi.data.cells import Cell, Row, is_comment
-from jaxepi.data.dates import looks_like_date
 from jaxepi.data.numbers import is_missing, looks_like_number, whole_number
+from jaxepi.data.periods import looks_like_date
 
 VALUE = "value"
 

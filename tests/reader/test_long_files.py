@@ -252,3 +252,53 @@ def test_compressed_files(read, pack):
 def test_notes_are_summarised(read):
     data = read("day,cases\n1,3\n2,4\n" + "see the footnote,\n" * 500)
     assert len(data.attrs["notes"]) == 2 and "left out: 500" in notes(data)
+
+
+@pytest.mark.parametrize(
+    ("places", "days", "layers"),
+    [(19, 6, [2]), (51, 10, [10, 4, 1]), (200, 28, [6]), (400, 10, [16, 1]), (50, 5, [])],
+)
+def test_subtotals_among_more_groups_than_times(read, places, days, layers):
+    rng = np.random.default_rng(places)
+    parts = rng.poisson(rng.lognormal(4, 1, (places, 1)) * np.linspace(1, 3, days))
+    belongs = [rng.permutation(places) % count for count in layers]
+    totals = [parts[owner == k].sum(0) for owner in belongs for k in range(owner.max() + 1)]
+    table = pd.DataFrame(rng.permutation([*parts, *totals])).rename(index="area {}".format)
+    long = table.stack().rename_axis(["place", "t"]).reset_index(name="cases")
+    data = read(long, repeated="sum")
+    same(data, parts.sum(0))
+    assert ("can be missed" in notes(data)) == (places > 32)
+
+
+def test_halves_that_are_alike_are_not_totals(read):
+    counts = np.random.default_rng(0).poisson(500, (18, 5))
+    rows = [
+        {"group": f"{sex} {age}", "t": t, "cases": cases}
+        for sex in "mf"
+        for (age, t), cases in np.ndenumerate(counts)
+    ]
+    same(read(pd.DataFrame(rows), repeated="sum"), 2 * counts.sum(0))
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "times", "day_zero"),
+    [
+        ("period", "Dec 2019|Jan 2020|Feb 2020", [0, 31, 60], "2019-12-31"),
+        ("date", "2019 December|2020 January|2020 February", [0, 31, 60], "2019-12-31"),
+        ("TIME_PERIOD", "2019M12|2020M01|2020M02", [0, 31, 60], "2019-12-31"),
+        ("month", "Dec-19|Jan-20|Feb-20", [0, 31, 60], "2019-12-31"),
+        ("month", "12/2019|1/2020|2/2020", [0, 31, 60], "2019-12-31"),
+        ("week", "52/2019|1/2020|2/2020", [0, 7, 14], "2019-12-29"),
+        ("semaine", "2019-S52|2020-S01|2020-S02", [0, 7, 14], "2019-12-29"),
+        ("week", "W52|W01|W02", [52, 53, 54], None),
+        ("time", "Day 1|Day 2|Day 4", [1, 2, 4], None),
+    ],
+)
+def test_spellings_of_weeks_and_months(read, name, cells, times, day_zero):
+    data = read(f"{name},cases\n" + "".join(f"{cell},7\n" for cell in cells.split("|")))
+    assert list(data.index) == times and data.attrs["day_zero"] == day_zero
+
+
+def test_a_day_without_its_year_is_not_taken_for_a_month(read):
+    with pytest.raises(ModelError, match="not a date"):
+        read("date,cases\nNov-19,1\nNov-20,2\nNov-21,3\n")
