@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 from jaxepi.compiling.jit import compiled
 from jaxepi.errors import ModelError
 from jaxepi.integrate.calendar import Calendar, same_instant
+from jaxepi.integrate.effects import Effects
 from jaxepi.integrate.schedule import declared_jumps, dissect, repeating
-from jaxepi.integrate.steps import Time
-from jaxepi.model.base import Model
+from jaxepi.integrate.steps import Time, Vector
+from jaxepi.model.base import Model, state_layout
 from jaxepi.model.event import events_of
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.latched import latched
@@ -33,12 +34,19 @@ def _repeats(model: Model, code: Dissection, end: Time, room: int) -> Float[Arra
     """Padded with the end."""
     if not (after := repeating(code, Calendar(model, end) if events_of(model) else None, end)):
         return jnp.zeros(0)
+    layout, zero = state_layout(model), jnp.zeros(())
 
-    def following(t: Time, _: None) -> tuple[Time, Time]:
-        t = after(t)
-        return (jnp.where(t < end - same_instant(end), t, end),) * 2
+    def fired(t0: Time, t1: Time, y: Vector) -> Vector:
+        """Dated events may set the times of later switches."""
+        return Effects(model, end).between(t0, t1, y) if code.outline.latch_switch else y
 
-    return lax.scan(following, jnp.zeros(()), length=room)[1]
+    def following(at: tuple[Time, Vector], _: None) -> tuple[tuple[Time, Vector], Time]:
+        t = after(at[0], layout.unflatten(at[1]))
+        t = jnp.where(t < end - same_instant(end), t, end)
+        return (t, fired(at[0], t, at[1])), t
+
+    start = fired(-end, zero, layout.flatten(model.initial_state()))
+    return lax.scan(following, (zero, start), length=room)[1]
 
 
 @compiled

@@ -75,20 +75,20 @@ class _Controller(diffrax.AbstractStepSizeController):
     def wrap(self, direction: Any) -> "_Controller":
         return self
 
-    def _end(self, t: Time, k: Array) -> Time:
+    def _end(self, t: Time, y: Vector, k: Array) -> Time:
         lengths, cuts, _ = self.record
         proposed = jnp.abs(get(lengths, k)).astype(float)
-        return self.course.fitted(t, proposed, None if cuts is None else get(cuts, k))[1]
+        return self.course.fitted(t, y, proposed, None if cuts is None else get(cuts, k))[1]
 
-    def init(self, terms: Any, t0: Any, *_: Any) -> tuple[Time, Array]:  # type: ignore[override]
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Vector, *_: Any) -> tuple[Time, Array]:  # type: ignore[override]
         first = jnp.zeros((), jnp.int32)
-        return self._end(t0, first), first
+        return self._end(t0, y0, first), first
 
-    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:  # type: ignore[override]
+    def adapt_step_size(self, t0: Any, t1: Any, y0: Vector, y1: Vector, *rest: Any) -> Any:  # type: ignore[override]
         k, results = rest[-1], diffrax.RESULTS
         ended = get(self.record.lengths, k) == 0
         result = results.where(ended, results.dt_min_reached, results.successful)
-        return True, t1, self._end(t1, k + 1), False, k + 1, result
+        return True, t1, self._end(t1, y1, k + 1), False, k + 1, result
 
 
 def by_diffrax(

@@ -58,8 +58,8 @@ class Course(eqx.Module):
     restarted: Bool[Array, " n"] | None
     field_around: Callable[[Time], Field] = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
-    # The first stop after a time, of those that are not in the schedule since they repeat.
-    next_repeat: Callable[[Time], Time] | None = eqx.field(static=True, default=None)
+    # The first stop after a time, of those that are not in the schedule since they repeat or move.
+    next_repeat: Callable[[Time, Vector], Time] | None = eqx.field(static=True, default=None)
     firing: Firing | None = eqx.field(static=True, default=None)
 
     @property
@@ -73,11 +73,11 @@ class Course(eqx.Module):
             y, log, *peaks = self.firing.at_start(self.field_around(jnp.zeros(())), y)  # type: ignore[assignment]
         return y, Watch(self.stepper.memory(y), *peaks), log
 
-    def fitted(self, t: Time, proposed: Time, cut: Time | None) -> tuple[Time, Time]:
+    def fitted(self, t: Time, y: Vector, proposed: Time, cut: Time | None) -> tuple[Time, Time]:
         """The length and the end of a step from `t`."""
         stop = self.schedule.next_stop(t)
         if self.next_repeat is not None:
-            stop = earlier(stop, self.next_repeat(t), self.stepper.span)
+            stop = earlier(stop, self.next_repeat(t, y), self.stepper.span)
         h, end = self.schedule.fitted(t, proposed, stop)
         return (h, end) if cut is None else choose(cut < h, (cut, t + cut), (h, end))
 

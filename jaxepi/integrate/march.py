@@ -87,7 +87,7 @@ def _march(course: Course, unroll: bool, records: bool) -> tuple[Run, Record]:
         at, attempts = carry
         proposed = at.h.astype(jnp.float32).astype(float) if records else at.h
         cut = None if at.alarms is None else at.alarms.cut
-        h, t = course.fitted(at.t, proposed, cut)
+        h, t = course.fitted(at.t, at.y, proposed, cut)
         h = jnp.where(at.live, h, 0.0)
         y, trial, watch = course.attempt(at.t, h, at.y, at.watch, unroll)
         keep, alarms = at.live & (trial.error < 1), at.alarms

@@ -21,11 +21,12 @@ from jaxepi.integrate.linear import get
 from jaxepi.integrate.steps import Time, first_probe
 from jaxepi.model.base import Model, evaluate_all, switching_times
 from jaxepi.model.file_model import FileModel
-from jaxepi.model.latched import unlatched
+from jaxepi.model.latched import latches_of, unlatched
 from jaxepi.model.layout import Values
 from jaxepi.tracing.flow import precision, when_differentiated
 from jaxepi.tracing.switches import Dissection
 
+NextRepeat = Callable[[Time, Values], Time]
 # A feature 1/5,000 of the span wide holds a point of this grid, and a stage of any step near it.
 CELLS = 8192
 _STEP_PER_FEATURE = 0.3  # a step's length, times the angular frequency of a wave as rough
@@ -65,18 +66,19 @@ def earlier(stop: Time, other: Time, span: Time) -> Time:
 
 def repeating(
     code: Dissection, calendar: Calendar | None, span: Time, delay: Time | None = None
-) -> Callable[[Time], Time] | None:
-    """The first switch of a `mod` or `floor`, or date of an event, after a time.
+) -> NextRepeat | None:
+    """The first switch of a `mod` or `floor`, or at a time that an event has set, or the first date
+    of an event, after a time and in a state.
 
     With a `delay`, as for a derivative, dates stand still: events have derivatives of their own.
     """
     if calendar is None and not code.outline.local_gaps:
         return None
 
-    def next_repeat(t: Time) -> Time:
+    def next_repeat(t: Time, x: Values) -> Time:
         t, stop = lax.stop_gradient(t), jnp.array(jnp.inf, float)
         if code.outline.local_gaps:
-            stop = code.next_switch(t + _rounding(span), delay)
+            stop = code.given(x).next_switch(t + _rounding(span), delay)
         if calendar is None:
             return stop
         date = calendar.next_date(t)
@@ -97,10 +99,15 @@ def jump_array(model: Model) -> Float[Array, " jumps"]:
 
 def dissect(model: Model, more: Callable[[Time, Values, Values], Any] | None = None) -> Dissection:
     """Of the model, or of `more`, at a state with no compartment empty."""
-    start = model.initial_state()
+    start, latches = model.initial_state(), latches_of(unlatched(model))
     largest = functools.reduce(jnp.maximum, (jnp.abs(x).max() for x in start.values()))
     state = {name: x + 0.01 * largest for name, x in start.items()}
-    return Dissection(more or functools.partial(evaluate_all, model), state, model.held)
+    return Dissection(
+        more or functools.partial(evaluate_all, model),
+        state,
+        model.held,
+        [name for name in latches if name in start],
+    )
 
 
 def schedule(code: Dissection, jumps: Sequence[Array], end: Time, longest: Time) -> Schedule:

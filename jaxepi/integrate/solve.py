@@ -211,7 +211,8 @@ def _course(job: Integration, differentiated: bool = False, order: int = 5) -> C
     jumps += [] if restarted is None else [job.times]
     stepper = Stepper.of(model, len(y0), job.rtol, end, job.implicit, order)
     stops = schedule(code, jumps, end, jnp.minimum(LONGEST_STEP * end, job.max_step))
-    repeats = repeating(code, calendar, end, delay if differentiated else None)
+    after = repeating(code, calendar, end, delay if differentiated else None)
+    repeats = None if after is None else lambda t, y: after(t, layout.unflatten(y))
     return Course(
         stepper, stops, y0, job.times, restarted, field_around, job.max_steps, repeats, firing
     )

@@ -116,7 +116,10 @@ def read_constraint(entry: Entry, scope: Scope) -> ConstraintSpec:
     if len(keys) != 1:
         raise entry.error("a constraint has exactly one of the keys path, total and final.")
     [(kind, inequality)] = keys.items()
-    left, right, sign, _ = read_comparison(inequality, scope, "a constraint", kind == "final")
+    advice = "Write a range as two constraints. Only a final constraint can be an equality."
+    left, right, sign, _ = read_comparison(
+        inequality, scope, "a constraint", advice, kind == "final"
+    )
     varies = [scope.varies(side, inequality) for side in (left, right)]
     if not (varies[0] | varies[1]) & (Varies.STATE | Varies.CONTROL):
         raise inequality.error("this constraint involves no compartment or control.")
@@ -135,7 +138,7 @@ def plain_text(entry: Entry) -> str:
 
 
 def read_comparison(
-    entry: Entry, scope: Scope, subject: str, may_be_equal: bool = False
+    entry: Entry, scope: Scope, subject: str, advice: str, may_be_equal: bool = False
 ) -> tuple[Expression, Expression, str, Axes]:
     """The lesser side, the greater, the sign between them, and their axes."""
     text = entry.text('an inequality in quotes, such as "I <= 0.1"')
@@ -148,10 +151,7 @@ def read_comparison(
     ]
     parts = [text[: signs[0].start()], signs[0][0], text[signs[0].end() :]] if signs else []
     if len(signs) != 1 or (parts[1][0] == "=" and not may_be_equal):
-        raise entry.error(
-            f"{subject} needs exactly one '<=' or '>='. Write a range as two constraints. "
-            "Only a final constraint can be an equality."
-        )
+        raise entry.error(f"{subject} needs exactly one '<=' or '>='. {advice}")
     sides = [scope.read_shaped(entry, part) for part in parts[::2]]
     with entry.blamed():
         axes = joined([side.axes for side in sides], scope.strata)

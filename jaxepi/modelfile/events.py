@@ -61,7 +61,8 @@ def _one_or_more(entry: Entry | None) -> list[Entry]:
 
 
 def _condition(entry: Entry, scope: Scope) -> tuple[Expression, bool, Axes]:
-    lesser, greater, sign, axes = read_comparison(entry, scope, "a condition")
+    advice = 'For two at once write "min(I - 50, t - 20) >= 0", and for either use max.'
+    lesser, greater, sign, axes = read_comparison(entry, scope, "a condition", advice)
     gap = Apply("+", (greater, Apply("neg", (lesser,))))
     refuse_controls(gap, "an event", entry, scope)
     if not scope.varies(gap, entry) and not scope.latch_in(gap):

@@ -206,13 +206,6 @@ class Scope:
                 function,
             )
         times = arguments[1:] if function == "mod" else switch_times(function, arguments)
-        for time, _ in (arguments[0], *times) if varies else ():
-            if latch := self.latch_in(time):
-                raise entry.error(
-                    f"{function} must switch at times that are known at the start, but an event "
-                    f"""sets '{latch}'. Use another event, as in when = "t >= {latch} + 30".""",
-                    function,
-                )
         for time, varies in times:
             if varies:
                 raise entry.error(

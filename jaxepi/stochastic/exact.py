@@ -12,16 +12,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi.integrate.schedule import Schedule
 from jaxepi.integrate.status import Code
 from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Time, inside
 from jaxepi.stochastic.channels import NO_FLOW
 from jaxepi.stochastic.variates import threefry, uniform
-from jaxepi.stochastic.walker import Around, Rules, Walker
+from jaxepi.stochastic.walker import Leg, Rules, Walker
 from jaxepi.tracing.flow import precision
 
 MOST_JUMPS = 20_000_000  # in one run
+WINDOWS = 256  # at least, in the span, if rates vary in time
 _STRAIGHT = 0.05  # the most that the total rate may bend in a window, as a share of it
 _NEGLIGIBLE = 1e-9  # expected events in a window
 _BISECTIONS = 40
@@ -43,16 +43,14 @@ def _chosen(rates: Sequence[Array], level: Number) -> list[Array]:
     return counts
 
 
-def _window(
-    rules: Rules, schedule: Schedule, at: Walker, stop: Time, controls: Around
-) -> tuple[Time, Number, Time]:
+def _window(rules: Rules, leg: Leg, at: Walker) -> tuple[Time, Number, Time]:
     """Its end, a bound on the total rate up to there, and the length to try next."""
-    h, end = schedule.fitted(at.t, at.window, stop)
+    (h, end), stop, controls = leg.fitted(at.t, at.x, at.window), leg.stop, leg.controls
     times = (inside(at.t, h, share) for share in (0.0, 0.5, 1.0))
     first, middle, last = (_total(rules.channels.rates(t, at.x, controls(t))[0]) for t in times)
     top, bend = jnp.maximum(jnp.maximum(first, middle), last), jnp.abs(first + last - 2 * middle)
     rough = (bend > _STRAIGHT * top) & (top * h > _NEGLIGIBLE) & (h > 1e3 * precision().eps * stop)
-    longer = jnp.minimum(jnp.maximum(1.3 * h, at.window), schedule.longest)
+    longer = jnp.minimum(jnp.maximum(1.3 * h, at.window), rules.end / WINDOWS)
     return jnp.where(rough, at.t, end), 1.02 * top + 2 * bend, jnp.where(rough, h / 2, longer)
 
 
@@ -76,8 +74,8 @@ def _first_alarm(rules: Rules, at: Walker, t: Time) -> tuple[Time, Flag]:
     return jnp.where(early, when, t), early
 
 
-def exactly(rules: Rules, schedule: Schedule, at: Walker, stop: Time, controls: Around) -> Walker:
-    """Up to `stop`, before which no rate jumps."""
+def exactly(rules: Rules, leg: Leg, at: Walker) -> Walker:
+    stop, controls = leg.stop, leg.controls
 
     def going(at: Walker) -> Flag:
         return (at.t < stop) & at.sound
@@ -87,7 +85,7 @@ def exactly(rules: Rules, schedule: Schedule, at: Walker, stop: Time, controls: 
     ) -> tuple[Walker, tuple[Number, Number]]:
         (at, (wait, share)), live = carry, going(carry[0])
         if rules.timed:
-            end, bound, window = _window(rules, schedule, at, stop, controls)
+            end, bound, window = _window(rules, leg, at)
             at = at._replace(window=jnp.where(live, window, at.window))
         else:
             rates, negative = rules.channels.rates(at.t, at.x, controls(at.t))

@@ -18,7 +18,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi.integrate.schedule import Schedule
 from jaxepi.integrate.status import Code
 from jaxepi.integrate.stepper import Number
 from jaxepi.integrate.steps import Time, inside
@@ -26,7 +25,7 @@ from jaxepi.model.layout import Values
 from jaxepi.stochastic.channels import NO_FLOW, Channels, Route
 from jaxepi.stochastic.multinomial import Dice, Source, multinomial, streams_for
 from jaxepi.stochastic.variates import once
-from jaxepi.stochastic.walker import Around, Rules, Walker
+from jaxepi.stochastic.walker import Around, Leg, Rules, Walker
 from jaxepi.tracing.flow import choose
 
 MOST_STEPS = 1_000_000  # that are planned for one run, which may shorten them to twice as many
@@ -98,22 +97,13 @@ def _counts(rules: Rules, x: Values, means: Sequence[Array], counter: Array) -> 
     return [_by_channel(route, found[k]) for k, route in enumerate(routes)]
 
 
-def in_steps(
-    rules: Rules,
-    schedule: Schedule,
-    at: Walker,
-    start: Time,
-    stop: Time,
-    controls: Around,
-    stride: Stride,
-    may_leap: bool,
-) -> Walker:
-    """From `start` to `stop`, between which no rate jumps, in even steps unless rates leap."""
-    channels = rules.channels
+def in_steps(rules: Rules, leg: Leg, at: Walker, stride: Stride, may_leap: bool) -> Walker:
+    """In even steps, unless rates leap."""
+    channels, (start, stop, controls, fitted) = rules.channels, leg
     even = (stop - start) / jnp.maximum(jnp.ceil((stop - start) / stride.step * (1 - 1e-9)), 1)
 
     def suited(at: Walker, t: Time) -> tuple[Time, Time]:
-        h, end = schedule.fitted(t, even, stop)
+        h, end = fitted(t, at.x, even)
         if not may_leap:  # then all runs keep one clock, which is quicker
             return h, end
         longest = stride.leap / _fastest(channels, t, at.x, h, controls)

@@ -20,13 +20,12 @@ from jaxepi.integrate.steps import Time
 from jaxepi.model.base import Model, evaluate_all
 from jaxepi.model.latched import latched
 from jaxepi.model.layout import Layout, Values
-from jaxepi.stochastic.exact import exactly
+from jaxepi.stochastic.exact import WINDOWS, exactly
 from jaxepi.stochastic.steps import Stride, in_steps
 from jaxepi.stochastic.variates import Key, once, threefry
-from jaxepi.stochastic.walker import Rules, Walker
+from jaxepi.stochastic.walker import Leg, Rules, Walker
 from jaxepi.tracing.program import reads_time
 
-_WINDOWS = 256  # at least, in the span, if rates vary in time
 FEWEST_PEOPLE = 10  # below which fractions mean proportions
 
 
@@ -72,7 +71,7 @@ def walk(job: Walk, key: Key) -> Walked:
     code, rules = dissect(model, along_a_run), Rules(model, end, key, timed, job.room)
     jumps = [code.switching_times(), *declared_jumps(model)]
     jumps += [controls.t] if isinstance(controls, Policy) else []
-    longest = end / _WINDOWS if job.stride is None else job.stride.step * 1.0001
+    longest = end / WINDOWS if job.stride is None else job.stride.step * 1.0001
     stops = schedule(code, jumps, end, longest)
     may_leap = timed or isinstance(controls, Policy) or bool(rules.effects)
     may_leap |= code.outline.state_switch
@@ -81,12 +80,18 @@ def walk(job: Walk, key: Key) -> Walked:
     def between_stops(until: Time, carry: tuple[Time, Walker]) -> tuple[Time, Walker]:
         t, at = carry
         stop = jnp.minimum(stops.next_stop(t), until)
-        stop = stop if next_repeat is None else earlier(stop, next_repeat(t), end)
-        around = controls_around(model, controls, t)
+        stop = stop if next_repeat is None else earlier(stop, next_repeat(t, at.x), end)
+
+        def fitted(t: Time, x: Values, h: Time) -> tuple[Time, Time]:
+            if next_repeat is None or not code.outline.latch_switch:
+                return stops.fitted(t, h, stop)
+            return stops.fitted(t, h, earlier(stop, next_repeat(t, x), end))
+
+        leg = Leg(t, stop, controls_around(model, controls, t), fitted)
         if job.stride is None:
-            at = exactly(rules, stops, at, stop, around)
+            at = exactly(rules, leg, at)
         else:
-            at = in_steps(rules, stops, at, t, stop, around, job.stride, may_leap)
+            at = in_steps(rules, leg, at, job.stride, may_leap)
         return stop, rules.dated(at, t)
 
     def to_output(carry: tuple[Time, Walker], until: Time) -> tuple[tuple[Time, Walker], Values]:

@@ -22,9 +22,18 @@ from jaxepi.model.layout import Values
 from jaxepi.stochastic.channels import NO_FLOW, Channels
 from jaxepi.stochastic.variates import Key, threefry, uniform
 
-Around = Callable[[Time], Values]  # the controls, between two stops
+Around = Callable[[Time], Values]
 _MOST_FIRINGS = 100_000
 _EVENT_STREAMS = 2**31  # the first, clear of those of the flows
+
+
+class Leg(NamedTuple):
+    """The time between two stops. No rate jumps in it, unless an event has just timed the jump."""
+
+    start: Time
+    stop: Time
+    controls: Around
+    fitted: Callable[[Time, Values, Time], tuple[Time, Time]]  # as `Schedule.fitted`, in a state
 
 
 class Firings(NamedTuple):

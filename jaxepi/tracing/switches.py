@@ -5,10 +5,14 @@ between switches, or neither. A comparison of affine values switches at a time t
 and differentiated. Of a `floor`, a remainder, or a comparison that follows one, the next switch can
 be. Sums, products, waves and exponentials of time cannot hide a pulse. The result of any other
 operation on time might, and is returned as a signal to be searched.
+
+A latch is a part of the state that only events change. Given its present value, the next switch
+that it times can be computed too.
 """
 
+import copy
 import enum
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,6 +23,8 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array, Float
 
 from jaxepi.tracing.program import bind
+
+Named = Mapping[str, Array]
 
 
 def _names(text: str) -> frozenset[str]:
@@ -51,6 +57,7 @@ class _Value(NamedTuple):
     array: Any  # None while only classifying
     time: _Time = _Time.CONSTANT
     on_state: bool = False
+    on_latch: bool = False
 
 
 @dataclass
@@ -63,22 +70,37 @@ class Findings:
     signals: list[Array] = field(default_factory=list)
     unlocated: list[Array] = field(default_factory=list)  # what other switches in time depend on
     state_switch: bool = False
+    latch_switch: bool = False  # a latch enters a local gap
     steep: bool = False  # it takes a root of the state, which has no slope at zero
 
 
 class Dissection:
-    """Of `function(t, *state)`, where the state is all that moves along a run."""
+    """Of `function(t, x, u)`, where x and u are all that moves along a run."""
 
-    def __init__(self, function: Callable[..., Any], *state: Any) -> None:
-        self._state = jax.tree.leaves(state)
+    def __init__(
+        self, function: Callable[..., Any], x: Named, u: Named, latches: Collection[str] = ()
+    ) -> None:
+        self._x, self._u, self._latches = dict(x), u, latches
         trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
-        self._program, self.shapes = trace(jnp.zeros(()), *state)
+        self._program, self.shapes = trace(jnp.zeros(()), self._x, u)
         self.outline = self.at(None)  # with None in place of each array
 
+    def given(self, x: Named) -> "Dissection":
+        """With the latches as they are in this state."""
+        current = copy.copy(self)
+        if self.outline.latch_switch:
+            current._x = self._x | {name: x[name] for name in self._latches}
+        return current
+
+    def _inputs(self, t: Array | None, x: Named, u: Named) -> list[_Value]:
+        latched = [name in self._latches for name in sorted(x)] + [False] * len(u)
+        leaves = zip(jax.tree.leaves((dict(x), u)), latched, strict=True)
+        state = (_Value(leaf, on_state=not latch, on_latch=latch) for leaf, latch in leaves)
+        return [_Value(t, _Time.AFFINE), *state]
+
     def at(self, t: Array | None, local_offsets: Sequence[Array] = ()) -> Findings:
-        state = (_Value(None if t is None else x, on_state=True) for x in self._state)
         walk = _Walk(t is not None, (), local_offsets)
-        walk.run(self._program, [_Value(t, _Time.AFFINE), *state])
+        walk.run(self._program, self._inputs(t, self._x, self._u))
         return walk.found
 
     def next_switch(self, t: Array, delay: Array | None = None) -> Array:
@@ -118,10 +140,9 @@ class Dissection:
         """
         offsets, delays = _offsets(self._gaps()[1], most, first=0.0)
 
-        def function(t: Array, *state: Any) -> Any:
-            inputs = [_Value(x, on_state=True) for x in jax.tree.leaves(state)]
-            walk = _Walk(True, offsets, self._local_offsets(t, most))
-            found = walk.run(self._program, [_Value(t, _Time.AFFINE), *inputs])
+        def function(t: Array, x: Named, u: Named) -> Any:
+            walk = _Walk(True, offsets, self.given(x)._local_offsets(t, most))
+            found = walk.run(self._program, self._inputs(t, x, u))
             return jax.tree.unflatten(jax.tree.structure(self.shapes), [v.array for v in found])
 
         return function, self.switching_times() + delays
@@ -166,6 +187,13 @@ class _Walk:
         name = equation.primitive.name
         if name in _CALLS and equation.params.get("name") not in _CONTINUOUS:
             return self.run(equation.params[_CALLS[name]], inputs)
+        on_latch, known = any(value.on_latch for value in inputs), len(self.found.local_gaps)
+        results = self._primitive(equation, inputs, on_latch)
+        self.found.latch_switch |= on_latch and len(self.found.local_gaps) > known
+        return [value._replace(on_latch=on_latch) for value in results]
+
+    def _primitive(self, equation: JaxprEqn, inputs: list[_Value], on_latch: bool) -> list[_Value]:
+        name = equation.primitive.name
         arrays: Sequence[Any] = [None] * len(equation.outvars)
         if self._evaluates:
             result = bind(equation, *(value.array for value in inputs))
@@ -182,7 +210,8 @@ class _Walk:
         linear = time <= _Time.PIECEWISE and not on_state
         affine = all(value.time in (_Time.CONSTANT, _Time.AFFINE) for value in inputs)
         if linear and switches and name in _COMPARISONS:
-            return [_Value(self._compared(equation, inputs, arrays[0], affine), _Time.STAIRS)]
+            once = affine and not on_latch
+            return [_Value(self._compared(equation, inputs, arrays[0], once), _Time.STAIRS)]
         if linear and name in ("eq", "ne"):  # which differs only at instants
             return [_Value(arrays[0], _Time.STAIRS)]
         if linear and switches and _repeats(equation, inputs):
@@ -190,7 +219,8 @@ class _Walk:
             return [_Value(self._rounded(equation, inputs, arrays[0]), time)]
         if not _is_plain(equation, inputs):
             self.found.signals += arrays
-            if switches and not on_state:
+            self.found.state_switch |= switches and on_latch
+            if switches and not (on_state or on_latch):
                 self.found.unlocated += [value.array for value in inputs]
         time = _Time.AFFINE if affine else _Time.PIECEWISE
         time = time if linear and _is_linear(equation, inputs) else _Time.OTHER

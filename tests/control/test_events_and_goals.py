@@ -136,3 +136,19 @@ def test_a_date_and_a_horizon_around_the_controls(model_from):
     assert best.cost == pytest.approx(exact.fun, rel=5e-5)
     assert best.decisions["horizon"] == pytest.approx(exact.x, rel=0.02) == best.t[-1]
     assert best.decisions["day"] == pytest.approx(0.015, abs=3e-3)
+
+
+@pytest.mark.slow
+def test_a_mesh_passes_through_a_switch_that_an_event_has_timed(model_from):
+    """X gains u only in the window, so the best u is 1/2 there, and saves 1/4 a day."""
+    best = jaxepi.optimize(
+        model_from("""
+        flows = ["-> X: u * step(t - start) * step(start + 0.5 - t)"]
+        initial = { X = 0 }
+        parameters = { start = 1e4 }
+        controls.u = { bounds = [0, 1] }
+        events.plan = { at = 10, set = { start = "t + 13.3" } }
+        objective = { horizon = 100, running = "u^2", terminal = "1 - X" }
+        """)
+    )
+    assert best.converged and best.cost == pytest.approx(1 - 0.5 / 4, rel=1e-5)

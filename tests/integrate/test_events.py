@@ -184,6 +184,36 @@ def test_more_firings_than_the_first_log_has_room_for(model_from):
     np.testing.assert_allclose(path.events["e"], np.arange(301) / 100, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("window", "mode"),
+    [
+        ("step(t - start) * step(start + length - t)", jax.jacfwd),
+        pytest.param(
+            "if(t > start, if(t < start + length, 1, 0), 0)", jax.grad, marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_short_window_that_an_event_has_timed(model_from, window, mode):
+    """X falls to `level` at -log(level). From five later, Y counts the time for `length`."""
+    model = model_from(f"""
+    flows = ["X -> : X", "-> Y: t * {window}"]
+    initial = {{ X = 1, Y = 0 }}
+    parameters = {{ level = 0.5, length = 0.01, start = 1e4 }}
+    events.low = {{ when = "X <= level", set = {{ start = "t + 5" }} }}
+    objective = {{ horizon = 300, terminal = "Y" }}
+    """)
+
+    def found(x):
+        return jaxepi.simulate(model.replace(level=x[0], length=x[1])).cost
+
+    def exact(x):
+        return x[1] * (5 - jnp.log(x[0]) + x[1] / 2)
+
+    x = jnp.array([0.5, 0.01])
+    assert found(x) == pytest.approx(float(exact(x)), rel=1e-7)
+    np.testing.assert_allclose(mode(found)(x), jax.grad(exact)(x), rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_groups_fire_by_themselves_with_their_own_derivatives(model_from):
     model = model_from(
@@ -239,7 +269,6 @@ def test_a_condition_that_holds_from_the_start_gets_a_warning(lockdowns):
         ("{ when = 'a >= 1', set = { k = 1 } }", "never changes"),
         ("{ at = 1, set = { kk = 1 } }", "Did you mean 'k'"),
         ("{ at = 1, move = 'X -> Y: 1', set = { Y = 1 } }", "both sets"),
-        ("{ at = 1, move = 'X -> Y: step(t - k)', set = { k = 1 } }", "an event sets 'k'"),
         ("{ at = 1, move = 'X -> Y: floor(X)' }", "only on time"),
     ],
 )

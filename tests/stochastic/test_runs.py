@@ -124,6 +124,19 @@ def test_steps_shorten_where_rates_leap(model_from):
         assert_moments(path[name][:, 0], mean)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
+def test_a_short_window_that_each_run_times_for_itself(model_from, method):
+    model = model_from("""
+    flows = ["-> X: 0.1", "A -> : 2 * A * step(t - start) * step(start + 0.3 - t)"]
+    initial = { X = 0, A = 100 }
+    parameters = { start = 1e4 }
+    events.first = { when = "X >= 1", set = { start = "t + 5" } }
+    """)
+    path = simulate_stochastic(model, times=[300.0], runs=2000, method=method)
+    assert_moments(path["A"][:, 0], 100 * np.exp(-0.6))
+
+
 def test_a_derivative_is_refused_and_not_given_as_zero(model_from):
     model = model_from(SIR)
 
