@@ -350,8 +350,9 @@ class _Grid:
         return list(range(start, start + size))
 
     def _numbers(self, rows: Sequence[Row], columns: Sequence[int]) -> list[tuple[float, ...]]:
-        # Other columns may show that 120,000 has a mark between thousands.
-        decimal = self.decimal or (self.usual if shown_mark(rows) == self.usual else None)
+        # Other columns, or a total, may show that 120,000 has a mark between thousands.
+        mark = shown_mark(rows) or shown_mark(self.rows)
+        decimal = self.decimal or (self.usual if mark == self.usual else None)
         remedy = 'Say which mark is the decimal one with decimal = "point" or "comma".'
         cells = {k: f"cell {k + 1}" for k in columns}
         found = complete_numbers(rows, cells, decimal, self.usual, remedy)

@@ -39,7 +39,7 @@ def shaped(expression: Expression, axes: Mapping[str, Axes], strata: Axes) -> Sh
         if not is_matrix(parts[0].axes):
             raise ModelError(f"transpose takes a matrix, not {describe(parts[0].axes)}.")
         return Shaped(_apply(function, parts[0].expression), parts[0].axes)
-    if function in ("step", "piecewise", "interpolate"):
+    if function in ("piecewise", "interpolate"):
         for part in (parts[0], *switch_times(function, parts)):
             if part.axes:
                 raise ModelError(f"a time in {function} is one number, not {describe(part.axes)}.")

@@ -289,6 +289,23 @@ def test_a_fit_finds_a_threshold_and_a_date(lockdowns):
         assert abs(found.estimates[name] - truth) < high - low < 0.05 * truth
 
 
+def test_each_group_switches_on_its_own_date(model_from):
+    model = model_from("""
+    flows = ["-> X: t * step(t - start) * step(start + 0.01 - t)"]
+    strata.age = ["young", "adult", "old"]
+    initial.X = [0, 0, 0]
+    parameters.start = [70, 20, 20]
+    """)
+    start = jnp.array([70.0, 20, 20])
+    final, slope = jax.jvp(
+        lambda start: jaxepi.simulate(model.replace(start=start), times=[300.0])["X"][0],
+        (start,),
+        (jnp.array([1.0, 2, 3]),),
+    )
+    np.testing.assert_allclose(final, 0.01 * (start + 0.005), rtol=1e-7)
+    np.testing.assert_allclose(slope, [0.01, 0.02, 0.03], rtol=1e-6)
+
+
 WEEKENDS = "[initial]\nX = 0\n[parameters]\na = 5\nweek = 7\n[equations]\nX = '{}'"
 
 

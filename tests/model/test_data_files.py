@@ -77,6 +77,11 @@ COLUMNS = {
 }
 
 
+def test_a_total_shows_the_mark_between_thousands(read):
+    table = 'age,n\n0-4,"600,000"\n5+,"400,000"\nAll ages,"1,000,000"\n'
+    assert read(table, ', over = "age"') == (600_000, 400_000)
+
+
 @pytest.mark.parametrize("form", COLUMNS)
 def test_columns_as_people_save_them(read, form):
     assert read(COLUMNS[form], ', over = "age"') == (600, 400)

@@ -121,7 +121,7 @@ def test_csv_faults_are_named(read, csv, cause):
         ('[definitions]\nx = "I @ C"', "must be a matrix"),
         ('[definitions]\nx = "I[20]"', "Did you mean"),
         ('[definitions]\nx = "sum(R)"', "given one number"),
-        ('[definitions]\nx = "step(t - beta)"', "is one number"),
+        ('[definitions]\nx = "piecewise(t, 0, beta, 1)"', "is one number"),
         ('flows = ["R -> S: R"]', "array of shares"),
         ('flows = ["R -> : I"]', "sum(...)"),
         ("[controls]\nu = { bounds = [[0, 2], 1] }", "reversed"),
