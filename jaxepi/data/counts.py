@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxepi.data.cells import Row, unreadable
 from jaxepi.data.options import option
+from jaxepi.data.periods import MONTHS_IN
 from jaxepi.data.times import Times
 from jaxepi.errors import ModelError
 from jaxepi.text.suggest import excerpt
@@ -72,6 +73,7 @@ def every_time(times: Times, t: np.ndarray) -> np.ndarray:
     if not (t == np.round(t)).all() or t.max() - t.min() > _MOST_TIMES:
         raise ModelError("a line list is counted by dates, weeks, months or whole numbers.")
     days = np.arange(t.min(), t.max() + 1)
-    if times.step == "month":
-        return days[pd.date_range(min(times.values), periods=len(days)).is_month_end]
+    if times.step in MONTHS_IN:
+        dates = pd.date_range(min(times.values), periods=len(days))
+        return days[dates.is_month_end & (dates.month % MONTHS_IN[times.step] == 0)]
     return days[:: 7 if times.step == "week" else 1]

@@ -32,6 +32,7 @@ _FILLER = re.compile(
     r"^(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b|(?<=\d)(st|nd|rd|th|er)\b"
     r"|\b(of|de)\b|[年月日년월일]"
 )
+_THROUGH = re.compile(r" (?:to|-|bis) ")
 _LONGEST = 60
 
 
@@ -42,6 +43,8 @@ def readings(cell: Cell) -> dict[str, datetime]:
     if isinstance(cell, datetime):
         return dict.fromkeys(orders, cell)
     text = (cell if isinstance(cell, str) else shown(cell)).casefold().lstrip("'")
+    if len(ends := _THROUGH.split(text)) == 2 and all(map(readings, ends)):
+        return readings(ends[1])  # a report closes its period
     if not 5 < len(text) <= _LONGEST:
         return {}
     clock = timedelta()

@@ -13,6 +13,7 @@ from jaxepi.data.numbers import is_missing, looks_like_number
 from jaxepi.data.options import option
 from jaxepi.data.periods import looks_like_date
 from jaxepi.data.table import DataTable
+from jaxepi.data.time_words import is_named
 from jaxepi.data.totals import find_totals
 from jaxepi.errors import ModelError
 from jaxepi.text.suggest import excerpt
@@ -103,6 +104,7 @@ def refuse_repeats(t: np.ndarray, rows: Sequence[Row], grouping: Grouping) -> No
             "--repeated sum or last."
         )
     listed = " and ".join(f"{excerpt(key)} ({_some(labels[key].unique())})" for key in keys)
+    quarterly = any(is_named("quarter", key) for key in keys)
     also = [name for name in labels if name not in keys]
     choice = " --where ".join(shlex.quote(excerpt(f"{k}={labels[k].iloc[0]}", 80)) for k in keys)
     raise ModelError(
@@ -110,6 +112,8 @@ def refuse_repeats(t: np.ndarray, rows: Sequence[Row], grouping: Grouping) -> No
         + f", and differ in {excerpt(', '.join(also), 200)} too" * bool(also)
         + f". Choose one series, as with {option('where', choice)}. Or keep the groups apart with "
         f"--group {shlex.quote(excerpt(keys[0]))}, or add them up with --repeated sum."
+        + " For the quarters of a year, give both columns, as --time YEAR,QUARTER."
+        * quarterly
     )
 
 
@@ -157,6 +161,8 @@ def summed(
         + f", over {len(values):,} groups" * (len(values) > 1)
         + "."
     )
+    if len(values) > 1 and (again := len(group) - len(set(zip(group, time, strict=True)))):
+        notes.append(f"Rows that repeat both a group and a time, and were added too: {again:,}.")
     # A sum with a part missing would pass for a fall in cases.
     sums, incomplete = values.sum(0), ~present.all(0)
     if absent == "missing" and incomplete.any():

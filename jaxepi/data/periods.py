@@ -1,4 +1,4 @@
-"""Weeks and months, each as the date of its last day: a report closes its period."""
+"""Weeks, months and quarters, each as the date of its last day: a report closes its period."""
 
 import calendar
 import re
@@ -13,9 +13,11 @@ from jaxepi.errors import ModelError
 
 _YEAR = r"(?P<year>(?:18|19|20)\d\d)"
 # S01 is a French or Spanish week, but S1 may be half a year.
-_PART = r"(?:(?P<unit>k?w|wk|week|s(?=\d\d\b)|m) ?)?(?P<part>\d\d?)"
+_PART = r"(?:(?P<unit>k?w|wk|week|s(?=\d\d\b)|m|q) ?)?(?P<part>\d\d?)"
 _NAMED = r"(?P<name>[^\W\d_]{3,})\.?"
 _YEAR_AND_PART = re.compile(r"\d{4}-\d\d|\d\d?/(?:18|19|20)\d\d")
+_UNITS = {"m": "month", "q": "quarter"}
+MONTHS_IN = {"month": 1, "quarter": 3}
 _SPELLINGS = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
@@ -30,34 +32,43 @@ _SPELLINGS = [
 class Period(NamedTuple):
     year: int
     part: int
-    unit: str  # "week" or "month", if its spelling says
+    unit: str  # "week", "month" or "quarter", if its spelling says
 
 
 def period(text: str) -> Period | None:
-    """Of 2020-W09, 2020M02, Feb 2020, 2020-09, 202009 or 9/2020."""
+    """Of 2020-W09, 2020M02, 2020-Q1, Feb 2020, 2020-09, 202009 or 9/2020."""
     match = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
     if match is None:
         return None
     if name := match.groupdict().get("name"):
         month = month_number(name)
         return None if month is None else Period(int(match["year"]), month, "month")
-    unit = "" if not match["unit"] else "month" if match["unit"] in "mM" else "week"
+    unit = _UNITS.get(match["unit"].lower(), "week") if match["unit"] else ""
     return Period(int(match["year"]), int(match["part"]), unit)
 
 
 def looks_like_date(cell: Cell) -> bool:
-    """Or like a week or a month with its year."""
+    """Or like a week, a month or a quarter with its year."""
     if not isinstance(cell, str):
         return isinstance(cell, datetime)
     found = period(cell)
     return bool((found and found.unit) or _YEAR_AND_PART.fullmatch(cell) or readings(cell))
 
 
-def month_ends(rows: Sequence[Row], months: Sequence[tuple[int, int]]) -> list[datetime]:
+def month_ends(rows: Sequence[Row], parts: Sequence[tuple[int, int]], unit: str) -> list[datetime]:
+    """Of months, or of the last months of quarters."""
+    months = [(year, part * MONTHS_IN[unit]) for year, part in parts]
     for row, (_, month) in zip(rows, months, strict=True):
         if not 1 <= month <= 12:
-            raise ModelError(f"{row.place}: there is no month {month}.")
+            raise ModelError(f"{row.place}: there is no {unit} {month // MONTHS_IN[unit]}.")
     return [datetime(year, month, calendar.monthrange(year, month)[1]) for year, month in months]
+
+
+def days_of_years(rows: Sequence[Row], days: Sequence[tuple[int, int]]) -> list[datetime]:
+    for row, (year, day) in zip(rows, days, strict=True):
+        if not 1 <= day <= 365 + calendar.isleap(year):
+            raise ModelError(f"{row.place}: {year} has no day {day}.")
+    return [datetime(year, 1, 1) + timedelta(days=day - 1) for year, day in days]
 
 
 def week_ends(

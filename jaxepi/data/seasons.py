@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 from jaxepi.data.cells import Cell, Row
 from jaxepi.errors import ModelError
 
-CYCLES = {"month": 12, "week": 52, "day": 365}
+CYCLES = {"quarter": 4, "month": 12, "week": 52, "day": 365}
 _REMEDY = "Add a column with the calendar year of each row."
 
 

@@ -16,7 +16,7 @@ from jaxepi.data.wide import VALUE, lengthened, time_name, wide_header
 from jaxepi.errors import ModelError
 from jaxepi.text.suggest import excerpt, suggest
 
-_UNIT = re.compile(r"\(.*\)|\[.*\]")
+_UNIT = re.compile(r"\(.*\)|\[.*\]|#[a-z][\w +]*")  # or a tag, as humanitarian agencies add
 
 
 @dataclass(frozen=True)
@@ -47,11 +47,15 @@ class DataTable:
 
 
 def find_table(
-    sheets: Mapping[str, Sheet], wanted: Sequence[str], where: Mapping[str, list[str]], label: str
+    sheets: Mapping[str, Sheet],
+    wanted: Sequence[str],
+    where: Mapping[str, list[str]],
+    label: str,
+    timed: bool,
 ) -> DataTable:
-    """With only the rows that `where` keeps."""
+    """With only the rows that `where` keeps. `timed` is whether a column of times is named."""
     wanted = [*wanted, *where]
-    found = [(s, top) for s in sheets.values() if (top := _header(s.head, wanted))]
+    found = [(s, top) for s in sheets.values() if (top := _header(s.head, wanted, timed))]
     if not found:
         raise ModelError(
             f"{label} has no table: it needs a row of names, then rows with a time and values."
@@ -87,7 +91,7 @@ def _long_names(header: Row, times: Sequence[int]) -> list[str]:
     return [*others, time_name(header, times), VALUE]
 
 
-def _header(rows: list[Row], wanted: Sequence[str]) -> tuple[Row, list[int]] | None:
+def _header(rows: list[Row], wanted: Sequence[str], timed: bool) -> tuple[Row, list[int]] | None:
     """The row of names; and in a wide table, the columns of its times."""
 
     def merit(index: int) -> tuple[int, bool, bool, int]:
@@ -97,7 +101,7 @@ def _header(rows: list[Row], wanted: Sequence[str]) -> tuple[Row, list[int]] | N
         here, below = (any(map(_is_value, rows[i].cells)) for i in (index, first))
         return asked, below, not here, sum(map(bool, names))
 
-    wide = wide_header(rows)
+    wide = wide_header(rows, wanted, timed)
     if wide and not any(
         matching(_names(wide[0]), name) == [k] for name in wanted for k in wide[1][:50]
     ):

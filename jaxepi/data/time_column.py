@@ -4,43 +4,43 @@ import re
 from collections.abc import Collection
 from itertools import islice
 
-from jaxepi.data.cells import Row
+from jaxepi.data.cells import Cell, Row
 from jaxepi.data.dates import month_number, readings
 from jaxepi.data.labels import matching
 from jaxepi.data.numbers import is_missing
 from jaxepi.data.options import option
-from jaxepi.data.periods import looks_like_date
-from jaxepi.data.seasons import season_start
+from jaxepi.data.periods import looks_like_date, period
+from jaxepi.data.seasons import CYCLES, season_start
 from jaxepi.data.table import DataTable
+from jaxepi.data.time_words import WORDS, is_named
 from jaxepi.errors import ModelError
 from jaxepi.text.suggest import excerpt
 
-_WORDS = {
-    "date": "date|datum|data|fecha",
-    "year": "year|yr|jahr|anno|año|ano|année|annee|jaar",
-    "season": "season|saison|temporada|stagione|seizoen",
-    "month": "month|monat|mese|mes|mês|mois|maand",
-    "week": "week|wk|woche|kw|settimana|semana|semaine",
-    "day": "day|tag|giorno|día|dia|jour|dag",
-    "time": "t|time|zeit|tempo|tiempo|temps",
-}
-_PREFIX = "(?:epi|iso|mmwr|melde|kalender|year)?"
 _SAMPLED_ROWS = 20
-
-
-def is_named(kind: str, name: str) -> bool:
-    word = rf"(?<![^\W_]){_PREFIX}({_WORDS[kind]})s?(?![^\W_])"
-    return bool(re.search(word, name.casefold()))
 
 
 def _is_numbered(text: str) -> bool:
     return bool(re.search(r"\d", text) or month_number(text))
 
 
+def _is_quarter(cell: Cell) -> bool:
+    return (found := period(str(cell))) is not None and found.unit == "quarter"
+
+
+def _wide_time(table: DataTable) -> list[int]:
+    """Headers such as Jan or W1 take their year from the row, if it has one."""
+    *others, time, _ = table.names
+    years = [
+        k for k, name in enumerate(others) if is_named("year", name) or is_named("season", name)
+    ]
+    yearless = time in CYCLES and table.rows and not looks_like_date(table.rows[0].at(len(others)))
+    return [*years[: bool(yearless)], len(others)]
+
+
 def find_time(table: DataTable, time: str | None, observed: Collection[int]) -> list[int]:
-    """One column, or year and week, or year and month, or year, month and day."""
+    """One column, or a year and a part of it, or year, month and day."""
     if table.wide:
-        return [len(table.names) - 2]
+        return _wide_time(table)
     if time is not None:
         names = [time] if matching(table.names, time) else time.split(",")
         if len(names) > 3:
@@ -57,7 +57,8 @@ def find_time(table: DataTable, time: str | None, observed: Collection[int]) -> 
 
     named = {
         kind: [i for i in free if is_named(kind, table.names[i]) and mostly(i, False)]
-        for kind in _WORDS
+        for kind in WORDS
+        if kind != "quarter"  # it may be a town's
     }
     seasons = [i for i in named.pop("season") + named["year"] if season_start(sample[0].at(i))]
     within = named["week"] or named["month"]
@@ -65,8 +66,9 @@ def find_time(table: DataTable, time: str | None, observed: Collection[int]) -> 
         return [seasons[0], *within]
     found = [index for index in free if mostly(index, True)]
     if len(found) > 1:
-        # Beside a column of dates, a column of weeks only repeats it.
+        # Beside a column of dates, a column of weeks only repeats it; and so with quarters.
         found = [i for i in found if any(readings(row.at(i)) for row in sample)] or found
+        found = [i for i in found if not _is_quarter(sample[0].at(i))] or found
     if not found:
         for kinds in (("year", "month", "day"), ("year", "week"), ("year", "month")):
             parts = [index for kind in kinds for index in named[kind]]

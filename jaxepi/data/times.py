@@ -1,18 +1,18 @@
 """The time of each row: a date, or a plain number."""
 
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from jaxepi.data.cells import Cell, Row, shown, unreadable
-from jaxepi.data.dates import full_year, month_number, read_dates, readings
+from jaxepi.data.dates import full_year, read_dates, readings
 from jaxepi.data.numbers import is_missing, looks_like_number, read_numbers
 from jaxepi.data.options import option
-from jaxepi.data.periods import month_ends, period, week_ends
+from jaxepi.data.periods import MONTHS_IN, days_of_years, month_ends, period, week_ends
 from jaxepi.data.seasons import CYCLES, season_start, years_on
 from jaxepi.data.table import DataTable
-from jaxepi.data.time_column import is_named
+from jaxepi.data.time_words import is_named, named_part, unit_named
 from jaxepi.errors import ModelError
 from jaxepi.text.suggest import excerpt
 
@@ -22,7 +22,7 @@ _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 class Times(NamedTuple):
     values: list[Any]  # datetimes, or floats if there is no `kind`
     kind: str = ""
-    step: str = "day"  # or "week" or "month": what a row covers
+    step: str = "day"  # or "week", "month" or "quarter": what a row covers
     note: str = ""
 
 
@@ -48,47 +48,68 @@ def read_times(
     for key, row in firsts.items():
         if any(map(is_missing, key)):
             raise ModelError(f"{row.place}: the row has values but no {excerpt(name)}.")
-    if len(indices) == 1 and (counted := _counted(firsts)):
-        return _unwrapped(rows, [counted[1][key] for key in cells], groups, counted[0])
-    first, monthly = cells[0][0], is_named("month", names[-1])
+    first, single = cells[0][0], len(indices) == 1
+    if single and (part := named_part(shown(first))):
+        counted = {key: _number_of(part[0], key[0], row, name) for key, row in firsts.items()}
+        return _unwrapped(rows, [counted[key] for key in cells], groups, part[0])
     numeric = 2 * sum(looks_like_number(key[0]) for key in firsts) > len(firsts)
-    spelled = period(_with_century(first) if monthly else shown(first))
-    weekly = bool(spelling.weeks) or is_named("week", names[-1])
-    if spelled and spelled.unit:
-        monthly, weekly = spelled.unit == "month", spelled.unit == "week"
-    if len(indices) == 2 or (len(indices) == 1 and spelled and (weekly or monthly or not numeric)):
-        if not (weekly or monthly or len(indices) == 2):
+    unit = _unit(cells[0], names[-1], spelling.weeks)
+    spelled = period(_with_century(first) if unit == "month" else shown(first))
+    if single and not unit and len(firsts) > 1 and all(season_start(key[0]) for key in firsts):
+        years = [float(season_start(key[0]) or 0) for key in cells]
+        return Times(years, note="A season counts as the year in which it starts.")
+    if len(indices) == 2 or (single and spelled and (unit or not numeric)):
+        if single and not unit:
             remedy = f"For weeks give {option('weeks', 'iso or mmwr')}"
             problem = (
                 f"which could be a week or a month. {remedy}; for months, name the column 'month'."
             )
             raise unreadable(rows[0].place, name, first, problem)
-        known = {key: _period(key, row, name, monthly) for key, row in firsts.items()}
+        known = {key: _period(key, row, name, unit or "week") for key, row in firsts.items()}
+        if not unit:
+            _check_weeks(rows[0], known.values(), names[-1])
         system = spelling.weeks or ("mmwr" if "mmwr" in name.casefold() else None)
         seasonal = len(indices) == 2 and season_start(first) is not None
-        return _period_ends(rows, [known[key] for key in cells], groups, monthly, seasonal, system)
+        periods = [known[key] for key in cells]
+        return _period_ends(rows, periods, groups, unit or "week", seasonal, system)
     distinct = list(firsts.values())
-    if monthly and len(indices) == 1 and month_number(shown(first)):
-        values = [float(_period(("2000", *key), row, name, True)[1]) for key, row in firsts.items()]
-    elif dates := _dates(distinct, indices, name, numeric, spelling.date_order):
+    if dates := _dates(distinct, indices, name, numeric, spelling.date_order):
         read = dict(zip(firsts, dates.values, strict=True))
         return dates._replace(values=[read[key] for key in cells])
-    else:
-        values = read_numbers(distinct, {indices[0]: name}, spelling.decimal)[indices[0]]
+    values = read_numbers(distinct, {indices[0]: name}, spelling.decimal)[indices[0]]
     numbers = dict(zip(firsts, values, strict=True))
     return _unwrapped(rows, [numbers[key] for key in cells], groups, name)
 
 
-def _counted(firsts: Iterable[tuple]) -> tuple[str, dict[tuple, float]] | None:
-    """The word and the numbers of W50, Week 50 or Day 3."""
-    words, numbers = set(), {}
-    for key in firsts:
-        if not (match := re.fullmatch(r"([^\W\d_]+)[ ._]*(\d+)", shown(key[0]))):
-            return None
-        words.add("week" if match[1] in "wW" else match[1].casefold())
-        numbers[key] = float(match[2])
-    word = words.pop()
-    return (word, numbers) if not words and any(is_named(u, word) for u in CYCLES) else None
+def _number_of(unit: str, cell: Cell, row: Row, name: str) -> float:
+    """Of W50, Week 50, Nov or Day 3."""
+    spelled, number = named_part(shown(cell)) or (None, 0)
+    if spelled != unit:
+        raise unreadable(row.place, name, cell, f"not a {unit} as the first row has it.")
+    return float(number)
+
+
+def _unit(key: tuple, name: str, weeks: str | None) -> str | None:
+    """The part of a year that a row covers: as its cell spells it, or as its column is named."""
+    text, named = shown(key[-1]), unit_named(name)
+    if (spelled := period(text)) and spelled.unit:
+        return spelled.unit
+    if len(key) == 2 and (part := named_part(text)):
+        return part[0]
+    if weeks and named != "month":
+        return "week"
+    return None if named == "day" and len(key) == 1 else named
+
+
+def _check_weeks(row: Row, periods: Collection[tuple[int, int]], name: str) -> None:
+    """Parts with no name are weeks, unless the years are over too soon, as with fortnights."""
+    years, parts = zip(*periods, strict=True)
+    if len(set(years)) > 1 and max(parts) <= (CYCLES["week"] + 2) / 2:
+        raise ModelError(
+            f"{row.place}: no year runs past {excerpt(name)} {max(parts)}, so these may not be "
+            f"weeks. If they are, give {option('weeks', 'iso or mmwr')}. Months and quarters need "
+            "a column of that name, and other parts of a year a column of times."
+        )
 
 
 def _with_century(cell: Cell) -> str:
@@ -97,16 +118,19 @@ def _with_century(cell: Cell) -> str:
     return f"{match[1]} {full_year(match[2])}" if match else shown(cell)
 
 
-def _period(key: tuple, row: Row, name: str, monthly: bool) -> tuple[int, int]:
-    parts = [_with_century(cell) if monthly else shown(cell) for cell in key]
+def _period(key: tuple, row: Row, name: str, unit: str) -> tuple[int, int]:
+    parts = [_with_century(cell) if unit == "month" else shown(cell) for cell in key]
     if len(parts) == 2:
-        part = month_number(parts[1]) if monthly else None
-        parts = [str(season_start(parts[0]) or parts[0]), str(part or parts[1])]
-    found = period("-".join(parts))
-    if not found or found.unit == ("week" if monthly else "month"):
-        raise unreadable(
-            row.place, name, "-".join(map(shown, key)), "not a year with a week or month."
-        )
+        spelled, number = named_part(parts[1]) or (None, 0)
+        parts = [
+            str(season_start(parts[0]) or parts[0]),
+            str(number) if spelled == unit else parts[1],
+        ]
+    text = "-".join(parts)
+    if unit == "day" and (day := re.fullmatch(r"((?:18|19|20)\d\d)-(\d{1,3})", text)):
+        return int(day[1]), int(day[2])
+    if not (found := period(text)) or found.unit not in ("", unit):
+        raise unreadable(row.place, name, "-".join(map(shown, key)), f"not a year with a {unit}.")
     return found.year, found.part
 
 
@@ -114,18 +138,20 @@ def _period_ends(
     rows: Sequence[Row],
     periods: list[tuple[int, int]],
     groups: Sequence[Hashable],
-    monthly: bool,
+    unit: str,
     seasonal: bool,
     system: str | None,
 ) -> Times:
-    unit, (years, parts) = "month" if monthly else "week", zip(*periods, strict=True)
+    years, parts = zip(*periods, strict=True)
     series = list(zip(groups, years, strict=True))
     passed = years_on(rows, parts, series, unit, "season" if seasonal else "year")
     periods = [(year + more, part) for (year, part), more in zip(periods, passed, strict=True)]
     note = f"The {unit}s run over New Year, so the year is taken as that in which a season starts."
     note *= any(passed) and not seasonal
-    if monthly:
-        return Times(month_ends(rows, periods), "months, each at its last day", unit, note)
+    if unit in MONTHS_IN:
+        return Times(month_ends(rows, periods, unit), f"{unit}s, each at its last day", unit, note)
+    if unit == "day":
+        return Times(days_of_years(rows, periods), "days of the year", unit, note)
     kind = (
         "MMWR weeks, each at its Saturday" if system == "mmwr" else "ISO weeks, each at its Sunday"
     )
@@ -156,7 +182,12 @@ def _unwrapped(
     """Weeks 51, 52, 1, 2 become 51, 52, 53, 54."""
     whole, (least, most) = all(v.is_integer() for v in set(values)), (min(values), max(values))
     for unit, cycle in CYCLES.items():
-        if is_named(unit, name) and whole and least >= 1 and most <= cycle + (unit != "month"):
+        if (
+            is_named(unit, name)
+            and whole
+            and least >= 1
+            and most <= cycle + (unit not in MONTHS_IN)
+        ):
             passed = years_on(rows, list(map(int, values)), groups, unit, "nothing")
             # Only a year that shows its 53rd week, or its 366th day, is known to have one.
             long = {n for value, n in zip(values, passed, strict=True) if value > cycle}

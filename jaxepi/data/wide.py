@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from jaxepi.data.cells import Cell, Row, is_comment
+from jaxepi.data.labels import matching
 from jaxepi.data.numbers import is_missing, looks_like_number, whole_number
 from jaxepi.data.periods import looks_like_date
+from jaxepi.data.time_words import WORDS, is_named, named_part
 
 VALUE = "value"
 
@@ -16,11 +18,17 @@ def time_in(name: Cell) -> Cell:
     return re.sub(r"^X(?=\d)", "", name) if isinstance(name, str) else name
 
 
-def wide_header(head: Sequence[Row]) -> tuple[Row, list[int]] | None:
-    """The row of times, and their columns. It stands over numbers, and under no row of names."""
+def wide_header(
+    head: Sequence[Row], wanted: Sequence[str], timed: bool
+) -> tuple[Row, list[int]] | None:
+    """The row of times, and their columns. It stands over numbers, and under no row of names.
+
+    `timed` is whether the user has named a column of times.
+    """
     rows = [row for row in head if not is_comment(row)]
+    asked = bool(matching(wanted, VALUE))
     for number, (row, below) in enumerate(pairwise(rows)):
-        times = _times(row)
+        times = _times(row) or _parts_of_year(row, below, asked, timed)
         if not times:
             continue
         named = any(all(above.at(k) != "" for k in times) for above in rows[:number])
@@ -44,10 +52,20 @@ def _times(row: Row) -> list[int]:
     return list(numbers) if even and 0 not in steps and 0 not in numbers else []
 
 
+def _parts_of_year(row: Row, below: Row, asked: bool, timed: bool) -> list[int]:
+    """Jan, Feb or W1, W2. Beside a column of times they may be wards, and must be `asked` for."""
+    units = {k: part[0] for k, name in enumerate(row.cells) if (part := named_part(str(name)))}
+    others = [str(name) for k, name in enumerate(row.cells) if k not in units]
+    timed = timed or any(map(looks_like_date, below.cells))
+    timed = timed or any(is_named(kind, name) for name in others for kind in WORDS)
+    alike = len(units) > 2 and len(set(units.values())) == 1
+    return list(units) if alike and (not timed or (asked and not matching(others, VALUE))) else []
+
+
 def time_name(header: Row, times: Sequence[int]) -> str:
     first = time_in(header.at(times[0]))
     if not looks_like_date(first):
-        return "time"
+        return part[0] if (part := named_part(str(first))) else "time"
     parts = [re.fullmatch(r"\d{4}-(\d\d)", str(header.at(k))) for k in times]
     if not all(parts):
         return "date"

@@ -291,6 +291,10 @@ def test_halves_that_are_alike_are_not_totals(read):
         ("week", "52/2019|1/2020|2/2020", [0, 7, 14], "2019-12-29"),
         ("semaine", "2019-S52|2020-S01|2020-S02", [0, 7, 14], "2019-12-29"),
         ("week", "W52|W01|W02", [52, 53, 54], None),
+        ("period", "2019-Q3|2019-Q4|2020-Q1", [0, 92, 183], "2019-09-30"),
+        ("quarter", "Q3 2019|Q4 2019|Q1 2020", [0, 92, 183], "2019-09-30"),
+        ("week", "5/1/2020 - 11/1/2020|12/1/2020 to 18/1/2020", [0, 7], "2020-01-11"),
+        ("year", "2010/11|2011/12|2012/13", [2010, 2011, 2012], None),
         ("time", "Day 1|Day 2|Day 4", [1, 2, 4], None),
     ],
 )
@@ -302,3 +306,74 @@ def test_spellings_of_weeks_and_months(read, name, cells, times, day_zero):
 def test_a_day_without_its_year_is_not_taken_for_a_month(read):
     with pytest.raises(ModelError, match="not a date"):
         read("date,cases\nNov-19,1\nNov-20,2\nNov-21,3\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "parts", "times", "day_zero"),
+    [
+        ("quarter", "4|1|2", [0, 91, 182], "2019-12-31"),
+        ("part", "Q4|Q1|Q2", [0, 91, 182], "2019-12-31"),
+        ("part", "Dec|Jan|Feb", [0, 31, 60], "2019-12-31"),
+        ("part", "52|1|2", [0, 7, 14], "2019-12-29"),
+        ("day", "365|1|61", [0, 1, 61], "2019-12-31"),
+    ],
+)
+def test_a_year_and_a_part_of_it(read, name, parts, times, day_zero):
+    rows = zip([2019, 2020, 2020], parts.split("|"), strict=True)
+    text = f"year,{name},cases\n" + "".join(f"{year},{part},7\n" for year, part in rows)
+    data = read(text, time=f"year,{name}")
+    assert list(data.index) == times and data.attrs["day_zero"] == day_zero
+
+
+def test_other_parts_of_a_year_are_not_taken_for_weeks(read):
+    text = "year,biweek,cases\n1950,25,3\n1950,26,4\n1951,1,5\n"
+    with pytest.raises(ModelError, match="no year runs past biweek 26"):
+        read(text, time="year,biweek")
+    with pytest.raises(ModelError, match="--time YEAR,QUARTER"):
+        read("year,quarter,cases\n2019,1,3\n2019,2,4\n2020,1,5\n2020,2,5\n")
+
+
+def test_a_line_list_by_quarters(read):
+    data = read("id,quarter\na,2019Q3\nb,2019Q3\nc,2020Q1\n", count="cases")
+    assert data["cases"].to_dict() == {0: 2, 92: 0, 183: 1}
+
+
+@pytest.mark.parametrize(
+    ("header", "first"),
+    [("W51,W52,W1", 51), ("Nov,Dec,Jan", 11), ("Q3,Q4,Q1", 3), ("Day 1,Day 2,Day 3", 1)],
+)
+def test_wide_files_with_parts_of_a_year(read, header, first):
+    data = read(f"region,{header}\nA,1,2,3\nB,5,6,7\n", None, where={"region": "B"})
+    assert data["value"].to_dict() == {first: 5, first + 1: 6, first + 2: 7}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Year,Q1,Q2,Q3,Q4,Total\n2019,,,1,2,3\n2020,3,4,,,7\n",
+        "Season,Q3,Q4,Q1,Q2\n2019/20,1,2,3,4\n",
+    ],
+)
+def test_a_row_for_each_year_is_one_series(read, text):
+    data = read(text, ["value"], day_zero="2019-09-30").dropna()
+    assert data["value"].to_dict() == {0: 1, 92: 2, 183: 3, 274: 4}
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "time"),
+    [("day", [0, 1], None), ("x", [0, 1], "x"), ("", ["2020-03-01", "2020-03-02"], None)],
+)
+def test_wards_are_not_weeks(read, name, cells, time):
+    data = read(f"{name},W1,W2,W3\n{cells[0]},1,2,3\n{cells[1]},5,6,7\n", None, time=time)
+    assert data["W2"].to_dict() == {0: 2, 1: 6}
+
+
+def test_a_row_of_tags_is_not_the_header(read):
+    same(
+        read("Date,Cases\n#date,#affected+new\n2020-03-01,1\n2020-03-02,3\n", None)["Cases"], [1, 3]
+    )
+
+
+def test_a_sum_notes_rows_that_repeat_their_group(read):
+    data = read("day,region,cases\n1,A,1\n1,B,2\n2,A,3\n2,B,5\n2,B,5\n", repeated="sum")
+    assert "repeat both a group and a time, and were added too: 1." in notes(data)
