@@ -124,7 +124,7 @@ def fit_bayes(
         return jnp.where(jnp.isfinite(density), -density, jnp.inf)
 
     # Chains start scattered about the greatest likelihood, as a solver is slow far from it.
-    top = best_tops(objective, start, 4, seed)[0][0]
+    top = best_tops(objective, start, 4, seed)[1][0][0]
     local = objective.at(top)
     bounded = np.isfinite(unknowns.low) & np.isfinite(unknowns.high)
     centre = np.where(bounded, np.clip(top[:size], -4, 4), top[:size])

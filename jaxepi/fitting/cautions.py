@@ -1,7 +1,7 @@
 """Words for the counts that a model cannot explain, and for results that rest on a limit."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from jaxepi.errors import ModelError
 from jaxepi.expressions.tree import Series
 from jaxepi.fitting.objective import LEAST_SD, Objective
 from jaxepi.fitting.observations import quoted
-from jaxepi.model.base import Model, with_fields
+from jaxepi.model.base import Model, as_float, with_fields
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.overview import day_zero_of
 from jaxepi.text.suggest import excerpt
@@ -82,6 +82,24 @@ def on_limits(
             for i in np.flatnonzero(exact)
         ]
     return notes
+
+
+def on_rivals(
+    objective: Objective, rivals: Sequence[tuple[np.ndarray, float]], ends: np.ndarray
+) -> list[str]:
+    """`rivals` are tops that the intervals should enclose, each with how much lower it is."""
+    margin = (ends[1] - ends[0]) / 10
+    for point, loss in sorted(rivals, key=lambda rival: rival[1]):
+        free = point[: objective.size]
+        if (outside := (free < ends[0] - margin) | (free > ends[1] + margin)).any():
+            values = objective.unknowns.flat_values(as_float(free))
+            labels = objective.unknowns.layout.labels
+            shown = ", ".join(f"{labels[i]} = {values[i]:.4g}" for i in np.flatnonzero(outside))
+            return [
+                f"The likelihood has another peak outside the intervals, with {excerpt(shown, 200)}"
+                f". Its log-likelihood is only {max(loss, 0):.2g} lower, so they are too narrow."
+            ]
+    return []
 
 
 def on_running_totals(objective: Objective, best: np.ndarray, counts: Collection[str]) -> list[str]:

@@ -11,7 +11,7 @@ from jaxepi.fitting import cautions
 from jaxepi.fitting.derived import by_delta_method
 from jaxepi.fitting.draws import draws_about
 from jaxepi.fitting.likelihoods import Likelihood
-from jaxepi.fitting.maximise import hessian, limits, maximise, profile_end
+from jaxepi.fitting.maximise import SAME_TOP, Top, hessian, hop, limits, maximise, profile_end
 from jaxepi.fitting.objective import Local, Objective
 from jaxepi.fitting.observations import Observe
 from jaxepi.fitting.problem import set_up
@@ -30,7 +30,8 @@ _GAIN = 1e-3
 
 def best_tops(
     objective: Objective, start: np.ndarray, starts: int, seed: int
-) -> list[tuple[np.ndarray, float]]:
+) -> tuple[list[Top], list[Top]]:
+    """The starts' tops, and those near the best if the starts disagree; the best first in each."""
     tops = maximise(objective, start, starts, seed)
     if not np.isfinite(tops[0][1]):
         for point, _ in tops:
@@ -40,7 +41,9 @@ def best_tops(
             f"{objective.model.name} gives no finite prediction from any start: simulate it up to "
             "the data's last time to see why."
         )
-    return tops
+    if objective.is_wide or tops[-1][1] - tops[0][1] < SAME_TOP:
+        return tops, tops[:1]
+    return tops, hop(objective, tops[0], limits(objective, start), seed)
 
 
 def _covariance(
@@ -153,8 +156,8 @@ def fit(
     size, count = objective.size, int(objective.observations.present.sum())
     if count <= size:
         raise ModelError(f"{count} observations are too few to estimate {size} values.")
-    tops = best_tops(objective, start, starts, seed)
-    top, value = tops[0]
+    tops, near = best_tops(objective, start, starts, seed)
+    top, value = near[0]
     local = objective.at(top)
     covariance, flat, gain, rough = _covariance(objective, top, local)
     undetermined = (flat**2).sum(1) > 0.01
@@ -175,9 +178,11 @@ def fit(
                 for side in (-1, 1)
             ]
         )
-    agreeing = sum(other - value < 0.01 for _, other in tops)
+    agreeing = max(1, sum(other - value < SAME_TOP for _, other in tops))
     notes = _warnings(objective, local, covariance, undetermined, spare) + notes
     notes += [*rough, *cautions.on_limits(objective, top, box, undetermined)]
+    rivals = [(point, other - value) for point, other in tops + near if other - value < drop]
+    notes += cautions.on_rivals(objective, rivals, ends)
     if agreeing == 1 < starts:
         notes.append(f"Only one of {starts} starts reached this fit, so a better one may exist.")
     points = draws_about(objective, top, local, covariance, draws, seed)

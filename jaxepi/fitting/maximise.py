@@ -12,6 +12,11 @@ _LOG_DISPERSION = (-7.0, 14.0)
 _SCREENED = 8  # points looked at for each start
 _SPREAD = 2.5
 _NEGLIGIBLE = 1e-6  # in the log-likelihood
+SAME_TOP = 0.01  # likewise
+_HOPS = (2, 3, 4, 6, 10, 20)  # in standard errors, each taken both ways
+_MOST_ROUNDS = 20
+
+Top = tuple[np.ndarray, float]  # a point, and its negative log-likelihood
 
 
 def limits(objective: Objective, start: np.ndarray) -> np.ndarray:
@@ -19,7 +24,7 @@ def limits(objective: Objective, start: np.ndarray) -> np.ndarray:
     return np.array(around + [_LOG_DISPERSION] * objective.dispersions)
 
 
-def climb(objective: Objective, point: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, float]:
+def climb(objective: Objective, point: np.ndarray, box: np.ndarray) -> Top:
     """A local top within the box, and its negative log-likelihood."""
     point = np.clip(point, *box.T)
     here = objective.at(point)
@@ -36,9 +41,7 @@ def climb(objective: Objective, point: np.ndarray, box: np.ndarray) -> tuple[np.
     return (quasi_newton if objective.is_wide else _by_scoring)(objective, point, here, box)
 
 
-def _by_scoring(
-    objective: Objective, point: np.ndarray, here: Local, box: np.ndarray
-) -> tuple[np.ndarray, float]:
+def _by_scoring(objective: Objective, point: np.ndarray, here: Local, box: np.ndarray) -> Top:
     """Fisher scoring with damping, which is sure far from the top, then L-BFGS, which finishes."""
     damping, size = 1e-2, objective.size
     moves = (box[:, 0] < box[:, 1])[:size]
@@ -74,9 +77,7 @@ def _by_scoring(
     return point + unit * found.x, float(here.value + found.fun)
 
 
-def maximise(
-    objective: Objective, start: np.ndarray, starts: int, seed: int
-) -> list[tuple[np.ndarray, float]]:
+def maximise(objective: Objective, start: np.ndarray, starts: int, seed: int) -> list[Top]:
     """The top reached from the model's own values, and from the best of points scattered about
     them, with its negative log-likelihood. The best comes first.
 
@@ -92,7 +93,7 @@ def maximise(
         offsets = np.pad(spread * (2 * unit - 1), [(0, 0), (0, objective.dispersions)])
         scattered = list(start + offsets)
 
-    def search(target: Objective) -> list[tuple[np.ndarray, float]]:
+    def search(target: Objective) -> list[Top]:
         best = sorted(scattered, key=lambda point: target.value_at(point).value)[: starts - 1]
         return [climb(target, point, box) for point in (start, *best)]
 
@@ -104,7 +105,27 @@ def maximise(
     return sorted(tops, key=_depth)
 
 
-def _depth(top: tuple[np.ndarray, float]) -> float:
+def hop(objective: Objective, best: Top, box: np.ndarray, seed: int) -> list[Top]:
+    """The tops around `best`, and around each better one that turns up. The best comes first.
+
+    A switch's date has a top between every two rows of data, and a start may stop at any.
+    """
+    random, tops, size = np.random.default_rng(seed), [best], objective.size
+    for _ in range(_MOST_ROUNDS):
+        point, value = tops[0]
+        strength, directions = np.linalg.eigh(objective.at(point).information)
+        draws = np.array(_HOPS)[:, None] * random.choice([-1, 1], (len(_HOPS), size))
+        offsets = draws / np.sqrt(np.abs(strength) + 1) @ directions.T
+        offsets /= np.maximum(1, np.abs(offsets).max(1, keepdims=True) / _SPREAD)
+        offsets = np.pad([*offsets, *-offsets], [(0, 0), (0, objective.dispersions)])
+        found = [climb(objective, point + offset, box) for offset in offsets]
+        if min(map(_depth, found)) > value - SAME_TOP:
+            return tops + found
+        tops = sorted(tops + found, key=_depth)
+    return tops
+
+
+def _depth(top: Top) -> float:
     return top[1]
 
 

@@ -1,0 +1,48 @@
+"""The date of a switch gives the likelihood a peak between every two rows of data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import jaxepi
+
+DAYS = np.arange(41.0)
+
+
+def daily(rate, day):
+    """Cases grow at `rate` until `day`, when their rate drops to a third and stays there."""
+    before = 10 * np.expm1(rate * np.minimum(DAYS, day)) / rate
+    return np.diff(before + 10 * np.exp(rate * day) / 3 * np.maximum(DAYS - day, 0))
+
+
+def peaks(counts):
+    """The greatest log-likelihood with the switch on each day, by SciPy."""
+
+    def depth(values):
+        return -stats.poisson.logpmf(counts, daily(*values)).sum()
+
+    found = [
+        optimize.minimize(depth, [0.08, day + 0.5], bounds=[(0.01, 0.3), (day, day + 1)], tol=1e-13)
+        for day in DAYS[:-1]
+    ]
+    return sorted((-top.fun, top.x[1]) for top in found)[::-1]
+
+
+@pytest.mark.parametrize(
+    ("seed", "guess", "rival"), [(4, 30, False), (10, 4, False), (13, 30, True)]
+)
+def test_the_highest_peak_is_found(model_from, seed, guess, rival):
+    model = model_from(f"""
+    flows = ["-> C: 10 * piecewise(t, exp(rate * t), day, exp(rate * day) / 3)"]
+    initial.C = 0
+    parameters = {{ rate = 0.05, day = {guess} }}
+    """)
+    counts = np.random.default_rng(seed).poisson(daily(0.08, 12.4))
+    observe = {"cases": "incidence(10 * piecewise(t, exp(rate * t), day, exp(rate * day) / 3))"}
+    data = pd.DataFrame({"cases": counts}, DAYS[1:])
+    found = jaxepi.fit(model, data, observe, ["rate", "day"], likelihood="poisson", draws=10)
+    height, day = peaks(counts)[0]
+    assert found.log_likelihood == pytest.approx(height, abs=1e-4)
+    assert found.estimates["day"] == pytest.approx(day, abs=1e-2)
+    assert any("another peak" in warning for warning in found.warnings) == rival
