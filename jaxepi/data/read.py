@@ -78,6 +78,9 @@ def read_data(
     """
     choices = {"date_order": date_order, "decimal": decimal, "negative": negative, "weeks": weeks}
     check_choices(**choices, repeated=repeated, absent=absent)
+    for keyword, text in (("time", time), ("count", count)):
+        if not isinstance(text, str | None):
+            raise ModelError(f"`{keyword}` takes a column's name, not {excerpt(repr(text))}.")
     label, kept, notes = excerpt(os.fspath(path), 300), wanted_values(where), list[str]()
     asked = [columns] if isinstance(columns, str) else list(() if columns is None else columns)
     asked = [name for name in asked if not (count and matching([count], name))]

@@ -12,10 +12,13 @@ Where = Mapping[str, object]
 
 
 def wanted_values(where: Where | None) -> dict[str, list[str]]:
-    """By column: a value, or a list of which any will do."""
+    """By column: a value, or a list of which any will do. `None` is a blank."""
     if where is not None and not isinstance(where, Mapping):
         raise ModelError('`where` is a dictionary, such as {"state": "Ohio"}.')
-    return {name: listed(values) for name, values in (where or {}).items()}
+    wanted = {name: listed("" if v is None else v) for name, v in (where or {}).items()}
+    if empty := [name for name, values in wanted.items() if not values]:
+        raise ModelError(f"`where` lists no value for '{excerpt(empty[0])}'.")
+    return wanted
 
 
 def listed(given: object) -> list[str]:

@@ -14,7 +14,7 @@ from jaxepi.integrate.simulate import checked_controls
 from jaxepi.integrate.status import Status
 from jaxepi.model.base import Model, as_float, state_layout
 from jaxepi.model.validate import check_count, end_time
-from jaxepi.stochastic.outcomes import summaries, usual_major
+from jaxepi.stochastic.outcomes import check_major, summaries, usual_major
 from jaxepi.stochastic.plan import Method, check_method, planned
 from jaxepi.stochastic.variates import threefry
 from jaxepi.stochastic.walk import walk_together
@@ -54,6 +54,7 @@ class Chance(eqx.Module):
 
     def __check_init__(self) -> None:
         check_method(self.method, self.step)
+        check_major(self.major)
         check_count("runs", self.runs, 1_000_000)
         check_count("points", self.points, 100_000, least=0)
         if self.points == 1:

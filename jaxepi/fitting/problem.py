@@ -44,6 +44,9 @@ def set_up(
     check_count("seed", seed, 2**32 - 1, least=0)
     if not 0 < level < 1:
         raise ModelError(f"`level` must lie between 0 and 1, not {level}.")
+    for name, span in (("forecast", forecast), ("holdout", holdout)):
+        if np.asarray(span).dtype.kind not in "iuf":
+            raise ModelError(f"`{name}` is a length of time in the model's unit, not {span!r}.")
     whole, notes = observations(model, data, observe, likelihood != "normal", forecast)
     notes += cautions.on_series(model, data, float(whole.times[-1]))
     times = data.index.to_numpy(float)

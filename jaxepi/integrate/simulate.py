@@ -2,7 +2,8 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, cast
 
 import jax
@@ -136,7 +137,14 @@ def output_times(model: Model, until: float | None, times: ArrayLike | None) -> 
 
 
 def checked_controls(model: Model, controls: Controls | None) -> Controls:
-    given = controls.values if isinstance(controls, Policy) else controls or {}
+    given = (
+        controls.values if isinstance(controls, Policy) else ({} if controls is None else controls)
+    )
+    if not isinstance(given, Mapping):
+        raise ModelError(
+            "`controls` takes an optimum's `policy`, or a number or a function of time for each "
+            f"name, not a {type(given).__name__}. A rule that follows the state is an event."
+        )
     for name, value in given.items():
         if name not in model.held:
             raise ModelError(
@@ -146,7 +154,21 @@ def checked_controls(model: Model, controls: Controls | None) -> Controls:
             raise ModelError(f"The control {name} has a value that is not finite.")
     if isinstance(controls, Policy):
         return controls
-    return {name: _traced(name, u) if callable(u) else as_float(u) for name, u in given.items()}
+    return {
+        name: _traced(name, u) if callable(u) else _constant(name, u, np.shape(model.held[name]))
+        for name, u in given.items()
+    }
+
+
+def _constant(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
+    constant = as_float(value)
+    sides = zip_longest(constant.shape[::-1], shape[::-1], fillvalue=0)
+    if not all(side in (0, own) or (side == 1 and own) for side, own in sides):
+        raise ModelError(
+            f"The control {name} has the shape {shape}, not {constant.shape}. For values that "
+            "change in time, give a function of time or a `Policy`."
+        )
+    return constant
 
 
 def _traced(name: str, function: Callable[[Time], ArrayLike]) -> Traced:

@@ -29,6 +29,11 @@ def without_course(found: Walked) -> Walked:
     return found._replace(states={}, peaks={}, events={})
 
 
+def check_major(major: float | None) -> None:
+    if major is not None and not major >= 1:
+        raise ModelError(f"`major` is a number of infections, at least 1, not {major}.")
+
+
 def summaries(model: Model, found: Walked, major: Any) -> Values:
     """By name, for each run. Those of infection are left out if the model names no infected."""
     infection = {
@@ -80,6 +85,7 @@ def stochastic_outcomes(
     """
     check_kind(model)
     check_count("runs", runs, MOST_RUNS)
+    check_major(major)
     if tracing():
         raise ModelError(
             "Under jit or vmap, use `simulate_stochastic`, or `Chance` in an ensemble."

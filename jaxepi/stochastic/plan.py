@@ -143,8 +143,9 @@ def planned(
     chosen = pace.step(end) if step is None else step
     if end / chosen > MOST_STEPS:
         raise ModelError(
-            f"Steps of {float(chosen):.3g} would number more than {MOST_STEPS:,}, as "
-            f"{model.name} has a rate of {float(pace.fastest):.3g}. Run it for a shorter time."
+            f"Steps of {float(chosen):.3g} would number more than {MOST_STEPS:,}. The fastest rate "
+            f"of {model.name} is {float(pace.fastest):.3g}. Run it for a shorter time, or give a "
+            "longer step, which slows the flows that are faster than it."
         )
     if chosen * pace.fastest > _LONG_STEP:
         warnings.warn(

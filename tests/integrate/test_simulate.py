@@ -151,6 +151,8 @@ def test_a_rate_that_is_not_a_number_is_named(model_from):
         ({}, {"times": [1], "until": 1}, "not both"),
         ({}, {"controls": {"uu": 0.1}}, "Did you mean 'u'"),
         ({}, {"controls": {"u": np.nan}}, "not finite"),
+        ({}, {"controls": {"u": np.zeros(5)}}, "give a function of time"),
+        ({}, {"controls": lambda t: {"u": 0.1}}, "for each name, not a function"),
         ({}, {"rtol": 0}, "rtol"),
         ({"I": -1}, {}, "I is negative"),
         ({"beta": np.nan}, {}, "beta .* finite"),

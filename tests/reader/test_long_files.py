@@ -377,3 +377,12 @@ def test_a_row_of_tags_is_not_the_header(read):
 def test_a_sum_notes_rows_that_repeat_their_group(read):
     data = read("day,region,cases\n1,A,1\n1,B,2\n2,A,3\n2,B,5\n2,B,5\n", repeated="sum")
     assert "repeat both a group and a time, and were added too: 1." in notes(data)
+
+
+def test_options_of_the_wrong_kind_are_named(read):
+    text = "day,region,cases\n1,,1\n1,B,2\n2,,3\n2,B,5\n"
+    same(read(text, where={"region": None}), [1, 3])
+    with pytest.raises(ModelError, match="no value for 'region'"):
+        read(text, where={"region": []})
+    with pytest.raises(ModelError, match="`count` takes a column's name"):
+        read(text, count=True)

@@ -240,6 +240,8 @@ def test_what_cannot_be_run_is_explained(model_from):
     model = model_from(SIR)
     with pytest.raises(jaxepi.ModelError, match="in proportions"):
         simulate_stochastic(model.replace(S=0.99, I=0.01))
+    with pytest.raises(jaxepi.ModelError, match="number of infections"):
+        jaxepi.stochastic_outcomes(model, major=0.1)
     with pytest.raises(jaxepi.ModelError, match="less than one case"):
         simulate_stochastic(model.replace(S=99.9, I=0.1))
     with pytest.raises(jaxepi.ModelError, match="only equations"):
