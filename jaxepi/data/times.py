@@ -112,14 +112,19 @@ def _check_weeks(row: Row, periods: Collection[tuple[int, int]], name: str) -> N
         )
 
 
+def _written(cell: Cell) -> str:
+    """pandas writes 2020 as 2020.0 in a column that has a blank."""
+    return re.sub(r"^(\d+)[.,]0$", r"\1", shown(cell))
+
+
 def _with_century(cell: Cell) -> str:
     """A spreadsheet writes a month as Nov-19."""
     match = re.fullmatch(r"([^\W\d_]+\.?)[-/ ]'?(\d\d)", shown(cell))
-    return f"{match[1]} {full_year(match[2])}" if match else shown(cell)
+    return f"{match[1]} {full_year(match[2])}" if match else _written(cell)
 
 
 def _period(key: tuple, row: Row, name: str, unit: str) -> tuple[int, int]:
-    parts = [_with_century(cell) if unit == "month" else shown(cell) for cell in key]
+    parts = [_with_century(cell) if unit == "month" else _written(cell) for cell in key]
     if len(parts) == 2:
         spelled, number = named_part(parts[1]) or (None, 0)
         parts = [
@@ -161,7 +166,7 @@ def _period_ends(
 def _dates(
     rows: Sequence[Row], indices: Sequence[int], name: str, numeric: bool, order: str | None
 ) -> Times | None:
-    texts = ["-".join(shown(row.at(index)) for index in indices) for row in rows]
+    texts = ["-".join(_written(row.at(index)) for index in indices) for row in rows]
     if len(indices) == 3:
         joined = [row._replace(cells=[text]) for row, text in zip(rows, texts, strict=True)]
         return Times(read_dates(joined, 0, name, "ymd"), "dates")
