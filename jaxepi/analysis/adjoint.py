@@ -144,6 +144,6 @@ def _one(x: Array) -> Array:
 @_one.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     raise ModelError(
-        f"Beyond {LARGEST_DENSE} states, a reproduction number has only first derivatives. For "
-        "second ones, take finite differences of `jax.grad`."
+        f"Over a period, or beyond {LARGEST_DENSE} states, a reproduction number has only first "
+        "derivatives. For second ones, take finite differences of `jax.grad`."
     )

@@ -24,6 +24,7 @@ from jaxepi.analysis.flat import (
     select,
 )
 from jaxepi.analysis.over_a_period import (
+    Passage,
     passage,
     passed,
     repeating_events,
@@ -37,14 +38,15 @@ from jaxepi.analysis.uninfect import Uninfection
 from jaxepi.compiling.jit import compiled
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.effects import Effects
+from jaxepi.integrate.solve import explicit_first
 from jaxepi.integrate.status import Code, Status
-from jaxepi.integrate.stepper import Number
+from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Time, Vector, first_probe
 from jaxepi.model.base import Model, as_float, detached
 from jaxepi.model.event import events_of
 from jaxepi.model.latched import latched
 from jaxepi.model.layout import Values
-from jaxepi.tracing.flow import choose, cond, first_of, map_rows, while_loop, xp
+from jaxepi.tracing.flow import choose, cond, fetch, first_of, while_loop, xp
 
 MOST_CARRIED = 48  # infected states, up to which a column of cases is carried for each
 _MOST_UNSETTLED = 2000  # uninfected states that Newton's method takes on
@@ -70,11 +72,10 @@ def _uninfected(system: System) -> Vector:
     return xp.append(people, xp.asarray(flat_start(latched(system.model)))[len(people) :])
 
 
-def _step(
-    model: Model, period: Time, x: Vector, idle: Array, length: Any, change: Vector
-) -> Vector:
-    """Of the uninfected: a linearly implicit step of so many periods, from the change in one."""
-    slopes = xp.where(idle[:, None] | idle, 0.0, return_slopes(model, period, x))
+def _step(returns: Array, idle: Array, length: Any, change: Vector) -> Vector:
+    """Of the uninfected: a linearly implicit step of so many periods, from the change in one and
+    the Jacobian of where it leads."""
+    slopes = xp.where(idle[:, None] | idle, 0.0, returns)
     return xp.linalg.solve(
         (1 + 1 / length) * xp.eye(len(idle)) - slopes, xp.where(idle, 0.0, change)
     )
@@ -95,12 +96,13 @@ def _disease_free(model: Model, period: Time, start: Vector, idle: Array) -> tup
         code = first_of(faults, Code.OK)
         if healthy.sum() <= _MOST_UNSETTLED:
             length = xp.minimum(10.0 ** (count - _PLAIN_PERIODS + 1), _longest())
-            newton = functools.partial(_step, model, period, x, idle, length, change)
-            slow = (error > before / 2) | (
-                healthy.sum() <= MOST_CARRIED
-            )  # or else Jacobians are dear
-            far = (count >= _PLAIN_PERIODS) & (error > 1) & slow & (code == Code.OK)
-            change = cond(far, newton, functools.partial(xp.asarray, change))
+            # Jacobians of many states are dear, so those wait until periods make little headway.
+            slow = (error > before / 2) | (healthy.sum() <= MOST_CARRIED)
+            change = cond(
+                (count >= _PLAIN_PERIODS) & (error > 1) & slow & (code == Code.OK),
+                lambda: _step(return_slopes(model, period, x), idle, length, change),
+                lambda: xp.asarray(change),
+            )
         moved = x + scatter(change, healthy)
         return xp.where((moved < 0) & (x > 0), x / 10, moved), count + 1, error, code
 
@@ -115,12 +117,15 @@ def _disease_free(model: Model, period: Time, start: Vector, idle: Array) -> tup
     )
 
 
+def _log_radius(later: Passage) -> Number:
+    return later.growth + xp.log(spectral_radius(xp.abs(later.cases)))
+
+
 def _log_growth(model: Model, period: Time, x: Vector, log_r0: Any) -> Number:
     """The logarithm of the monodromy matrix's spectral radius, with infections divided so."""
     count, factor = int(infected_mask(model).sum()), xp.asarray(xp.exp(-log_r0))
     if count <= MOST_CARRIED:
-        later: Any = passed(model, period, x, xp.eye(count), factor)
-        return later.growth + xp.log(spectral_radius(xp.abs(later.cases)))
+        return _log_radius(passed(model, period, x, xp.eye(count), factor))
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
     first = passed(model, period, x, np.full((count, 1), count**-0.5), factor)  # type: ignore[arg-type]
@@ -202,21 +207,26 @@ def _threshold(system: System, period: Time) -> Periodic:
     return Periodic(value, x, still, code)
 
 
-def _with_slope(model: Model, period: Time, found: Periodic) -> Number:
-    """By the implicit function theorem, for the disease-free solution and then for the root."""
-    healthy, fixed = ~infected_mask(latched(model)), detached((model, period))
+def _with_slope(model: Model, period: Time, found: Periodic, implicit: bool) -> tuple[Number, Flag]:
+    """By the implicit function theorem, for the disease-free solution and then for the root.
+
+    Also gives whether the model was too stiff.
+    """
+    healthy, cases = ~infected_mask(latched(model)), jnp.eye(int(infected_mask(model).sum()))
+
+    def onward(model: Model, period: Time, y: Vector, s: Number) -> tuple[Any, Flag]:
+        later, too_stiff = passage(model, period, scatter(y, healthy), cases, jnp.exp(-s), implicit)
+        return (select(later.state, healthy), _log_radius(later)), too_stiff
+
+    root = select(found.state, healthy), jnp.log(jnp.where(found.value > 0, found.value, 1.0))
+    slopes = jax.jacfwd(onward, (2, 3), has_aux=True)(*detached((model, period)), *root)[0]
+    (returns, _), (by_state, by_log_r0) = slopes
+    (later, growth), too_stiff = onward(model, period, *root)
     start = _uninfected(System(model, time_at(model, find_instant(model))))
-    later = passage(model, period, found.state, None, 1.0, True)[0].state
-    push = select(later + start / _longest(), healthy)
-    push -= jax.lax.stop_gradient(push)
-    x = found.state + scatter(_step(*fixed, found.state, found.idle, _longest(), push), healthy)
-    s = jnp.log(jnp.where(found.value > 0, found.value, 1.0))
-    step = eps() ** 0.25
-    around = map_rows(
-        functools.partial(_log_growth, *fixed, found.state), s + jnp.array([-step, step])
-    )
-    slope = (around[0] - around[1]) / (2 * step)
-    return with_slope_of(found.value, found.value * _log_growth(model, period, x, s) / slope)
+    push = later + select(start, healthy) / _longest()
+    moved = _step(returns, found.idle, _longest(), push - jax.lax.stop_gradient(push))
+    change = -found.value * (growth + by_state @ moved) / by_log_r0
+    return with_slope_of(found.value, change), too_stiff
 
 
 @compiled
@@ -232,7 +242,7 @@ def traced_value(model: Model, period: Time) -> Number:
         found = _threshold(System(model, time_at(model, find_instant(model))), period)
         return found._replace(value=jnp.where(repeats_after(model, period), found.value, jnp.nan))
 
-    return _with_slope(model, period, solved(*detached((model, period))))
+    return _with_slope(model, period, solved(*detached((model, period))), implicit=True)[0]
 
 
 @on_host
@@ -260,16 +270,17 @@ def left_out(model: Model) -> list[str]:
 
 
 @compiled
-def _gradient(model: Model, period: Time, found: Periodic) -> Values:
-    def value(parameters: Values) -> Number:
-        return _with_slope(model.replace(parameters), period, found)
+def _gradient(model: Model, period: Time, found: Periodic, implicit: bool) -> tuple[Values, Flag]:
+    def value(parameters: Values) -> tuple[Number, Flag]:
+        return _with_slope(model.replace(parameters), period, found, implicit)
 
     few = sum(x.size for x in model.parameters.values()) <= MOST_CARRIED
-    return (jax.jacfwd if few else jax.grad)(value)(model.parameters)
+    return (jax.jacfwd if few else jax.grad)(value, has_aux=True)(model.parameters)
 
 
 def periodic_elasticities(model: Model, period: float, found: Periodic) -> Values:
-    slopes = _gradient(model, as_float(period), found)
+    span = as_float(period)
+    slopes = explicit_first(lambda implicit: fetch(_gradient(model, span, found, implicit)))
     return {
         name: np.where(p == 0, 0.0, np.asarray(p) * slopes[name]) / (found.value or np.nan) + 0.0  # type: ignore[misc]
         for name, p in model.parameters.items()

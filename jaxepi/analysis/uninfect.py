@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxepi.analysis.flat import (
@@ -43,7 +44,7 @@ class Uninfection:
         moves = system.slopes(flat_transfers, clear, sick, sick)
         if not system.dense:  # products lose in rounding an inflow that is far below the outflow
             caught = xp.where(caught > 0, xp.fmax(caught, eps() ** 0.25 * abs(moves.diagonal)), 0.0)
-        self._shares = xp.where(exposure > 0, caught / exposure, 0.0)
+        self._shares = caught / xp.where(exposure > 0, exposure, np.inf)
         origins = moves.T.off_diagonal().positive()
         reached = _downstream(origins.T, self._shares > 0)
         self._origins = origins.scale_rows(1.0 * reached)

@@ -74,6 +74,20 @@ def test_under_vmap_and_derivatives(model_from):
 
 
 @pytest.mark.slow
+def test_the_gradient_in_a_closed_population(model_from):
+    model = model_from("""
+    infected = ["E", "I"]
+    flows = ["S -> E: beta * S * I", "E -> I: E", "I -> S: gamma * I"]
+    initial = { S = 2, E = 0, I = 0.5 }
+    parameters = { beta = 3, gamma = 2 }
+    """)
+    slope = jax.grad(lambda model: reproduction_number(model, period=1))(model)
+    exact = {"S": 1.5, "E": 1.5, "I": 1.5, "beta": 1.25, "gamma": -1.875}  # of beta N / gamma
+    found = {name: float(x) for name, x in {**slope.initial, **slope.parameters}.items()}
+    assert found == pytest.approx(exact, rel=1e-5)
+
+
+@pytest.mark.slow
 def test_many_groups_with_school_terms(model_from):
     """With one infected stage and even mixing, R0 is that of the mean rate."""
     model = model_from(
