@@ -1,6 +1,7 @@
 """The chance of an outbreak by a branching process (Allen and van den Driessche 2013)."""
 
 import warnings
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxepi.analysis.uninfect import Uninfection
 from jaxepi.compiling.jit import compiled
 from jaxepi.integrate.stepper import Flag
 from jaxepi.integrate.steps import Vector
-from jaxepi.model.base import Model
+from jaxepi.model.base import Model, detached
 from jaxepi.model.event import events_of
 from jaxepi.stochastic.channels import Channels
 from jaxepi.stochastic.plan import check_people
@@ -29,7 +30,10 @@ def chance_and_variation(model: Model) -> tuple[Float[Array, ""], Flag]:
     timing, channels = find_timing(model), Channels(model)
     system = System(model, timing.t)
     layout, sick = system.layout, system.sick
-    clear = scatter(Uninfection(system)(system.start)[0], system.healthy)
+    # The few cases are whole people, so it takes no derivative to put them back.
+    fixed = System(*detached((model, timing.t)))
+    back = scatter(Uninfection(fixed)(jnp.where(sick, fixed.start, 0.0))[0], system.healthy)
+    clear = jnp.where(sick, 0.0, system.start) + back
     _, per_case = jax.vjp(lambda x: channels.raw(timing.t, layout.unflatten(x), model.held), clear)
 
     def generation(dying: Vector) -> Vector:
@@ -50,8 +54,16 @@ def chance_and_variation(model: Model) -> tuple[Float[Array, ""], Flag]:
     def unsettled(carry: tuple) -> Flag:
         return (jnp.abs(carry[0] - carry[1]).max() > 4 * eps()) & (carry[2] < _GENERATIONS)
 
-    start = jnp.zeros(len(sick)), jnp.ones(len(sick)), 0
-    dying, *_ = lax.while_loop(unsettled, lambda c: (generation(c[0]), c[0], c[2] + 1), start)
+    def least_root(change: Callable[[Vector], Vector], none: Vector) -> Vector:
+        start = none, none + 1, 0
+        return lax.while_loop(unsettled, lambda c: (c[0] + change(c[0]), c[0], c[2] + 1), start)[0]
+
+    dying = lax.custom_root(
+        lambda dying: generation(dying) - dying,
+        jnp.zeros(len(sick)),
+        least_root,
+        lambda linear, y: jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros(len(y))), y),
+    )
     dying = jnp.where(dying > 1 - eps() ** 0.6, 1.0, dying)
     return 1 - jnp.prod(dying ** system.start.round()), timing.varies
 

@@ -236,6 +236,14 @@ def test_the_branching_process(model_from):
     assert e < 0.99 and jaxepi.outbreak_probability(model) == pytest.approx(1 - e * e * i)
 
 
+def test_the_slope_of_the_chance_of_an_outbreak(model_from):
+    def chance(beta):
+        return jaxepi.outbreak_probability(model_from(SIR).replace(beta=beta))
+
+    slopes = jax.vmap(jax.grad(chance))(np.array([2.0, 4.0, 0.5]))
+    np.testing.assert_allclose(slopes, [2 / 2**3, 2 / 4**3, 0])  # of 1 - 1 / beta^2
+
+
 def test_what_cannot_be_run_is_explained(model_from):
     model = model_from(SIR)
     with pytest.raises(jaxepi.ModelError, match="in proportions"):
