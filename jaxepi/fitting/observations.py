@@ -143,9 +143,25 @@ def _table(
             f"`forecast` is a time from 0 to {_LONGEST_FORECAST * step:g}, not {forecast}."
         )
     ahead = times[-1] + step * np.arange(1, math.ceil(forecast / step - 1e-9) + 1)
+    ahead = _on_month_ends(ahead, times, data.attrs.get("day_zero"), step)
     return np.append(times, ahead), np.pad(
         values, [(0, len(ahead)), (0, 0)], constant_values=np.nan
     )
+
+
+def _on_month_ends(
+    ahead: np.ndarray, times: np.ndarray, day_zero: str | None, step: float
+) -> np.ndarray:
+    """Monthly and quarterly reports go on by the calendar."""
+    if not day_zero or step < 28 or (times % 1).any():
+        return ahead
+    first = np.datetime64(day_zero, "D") + np.timedelta64(1, "D")
+    following = first + times.astype(int).astype("timedelta64[D]")
+    months = following.astype("datetime64[M]")
+    if (months != following).any():
+        return ahead
+    later = months[-1] + np.timedelta64(round(step / 30.44), "M") * np.arange(1, len(ahead) + 1)
+    return (later.astype("datetime64[D]") - first).astype(float)
 
 
 def observations(

@@ -47,6 +47,15 @@ def test_definitions_of_parameters_get_intervals(line):
     assert "period" in repr(found) and "idle" not in repr(found)
 
 
+def test_a_monthly_forecast_keeps_to_the_calendar(line):
+    ends = pd.date_range("2017-02-01", periods=45, freq="MS") - pd.Timedelta(days=1)
+    t = (ends - pd.Timestamp("2016-12-31")).days.to_numpy(float)
+    data = pd.DataFrame({"y": Y}, t[:40])
+    data.attrs["day_zero"] = "2016-12-31"
+    found = jaxepi.fit(line[0].model, data, {"y": "X"}, ["slope", "X"], starts=1, forecast=150)
+    assert found.predictions["y"].index.tolist() == t.tolist()
+
+
 def test_the_forecast_and_its_scores_are_those_of_regression(line):
     found, regression = line
     table, scores = found.predictions["y"], found.scores["y"]
