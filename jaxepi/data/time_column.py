@@ -33,8 +33,9 @@ def _wide_time(table: DataTable) -> list[int]:
     years = [
         k for k, name in enumerate(others) if is_named("year", name) or is_named("season", name)
     ]
-    yearless = time in CYCLES and table.rows and not looks_like_date(table.rows[0].at(len(others)))
-    return [*years[: bool(yearless)], len(others)]
+    if years and time in CYCLES and table.rows and not period(str(table.rows[0].at(len(others)))):
+        return [years[0], len(others)]
+    return [len(others)]
 
 
 def find_time(table: DataTable, time: str | None, observed: Collection[int]) -> list[int]:

@@ -76,6 +76,8 @@ def lengthened(header: Row, times: Sequence[int], rows: Sequence[Row]) -> list[R
     """The other columns, then the time, then the value."""
     others = sorted(set(range(len(header.cells))) - set(times))
     clock = [time_in(header.at(k)) for k in times]
+    # Most years have no such week, and leave it blank.
+    leap = {k for k in times if named_part(str(header.at(k))) == ("week", 53)}
     reports = [r for r in rows if not is_comment(r) and r.cells != header.cells]
     reports = [
         r
@@ -86,4 +88,5 @@ def lengthened(header: Row, times: Sequence[int], rows: Sequence[Row]) -> list[R
         row._replace(cells=[*labels, time, row.at(k), *row.cells[len(header.cells) :]])
         for row, labels in ((row, [row.at(k) for k in others]) for row in reports)
         for k, time in zip(times, clock, strict=True)
+        if not (k in leap and is_missing(row.at(k)))
     ]

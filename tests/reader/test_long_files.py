@@ -360,6 +360,11 @@ def test_a_row_for_each_year_is_one_series(read, text):
     assert data["value"].to_dict() == {0: 1, 92: 2, 183: 3, 274: 4}
 
 
+def test_a_year_with_no_week_53_leaves_it_blank(read):
+    data = read("Year,W51,W52,W53\n2019,1,2,\n2020,3,4,5\n", ["value"])
+    assert data["value"].to_dict() == {0: 1, 7: 2, 364: 3, 371: 4, 378: 5}
+
+
 @pytest.mark.parametrize(
     ("name", "cells", "time"),
     [("day", [0, 1], None), ("x", [0, 1], "x"), ("", ["2020-03-01", "2020-03-02"], None)],
