@@ -11,7 +11,7 @@ from jaxepi.fitting import cautions
 from jaxepi.fitting.derived import by_delta_method
 from jaxepi.fitting.draws import draws_about
 from jaxepi.fitting.likelihoods import Likelihood
-from jaxepi.fitting.maximise import SAME_TOP, Top, hessian, hop, limits, maximise, profile_end
+from jaxepi.fitting.maximise import SAME_TOP, Top, hessian, hop, limits, maximise, profile_end, scan
 from jaxepi.fitting.objective import Local, Objective
 from jaxepi.fitting.observations import Observe
 from jaxepi.fitting.problem import set_up
@@ -26,6 +26,11 @@ from jaxepi.model.validate import check_count
 _VAGUE = 3.0
 # The log-likelihood that one more Newton step may promise at a converged fit.
 _GAIN = 1e-3
+_CONVINCING = 3  # starts that reach the same top
+
+
+def _reaching(best: Top, tops: list[Top]) -> int:
+    return sum(value - best[1] < SAME_TOP for _, value in tops)
 
 
 def best_tops(
@@ -41,9 +46,13 @@ def best_tops(
             f"{objective.model.name} gives no finite prediction from any start: simulate it up to "
             "the data's last time to see why."
         )
-    if objective.is_wide or tops[-1][1] - tops[0][1] < SAME_TOP:
-        return tops, tops[:1]
-    return tops, hop(objective, tops[0], limits(objective, start), seed)
+    best, box = tops[0], limits(objective, start)
+    agreeing = _reaching(best, tops)
+    if objective.is_wide or agreeing == starts:
+        return tops, [best]
+    if agreeing < _CONVINCING:
+        best = scan(objective, start, best, box)
+    return tops, hop(objective, best, box, seed)
 
 
 def _covariance(
@@ -178,7 +187,7 @@ def fit(
                 for side in (-1, 1)
             ]
         )
-    agreeing = max(1, sum(other - value < SAME_TOP for _, other in tops))
+    agreeing = max(1, _reaching(near[0], tops))
     notes = _warnings(objective, local, covariance, undetermined, spare) + notes
     notes += [*rough, *cautions.on_limits(objective, top, box, undetermined)]
     rivals = [(point, other - value) for point, other in tops + near if other - value < drop]

@@ -15,6 +15,7 @@ _NEGLIGIBLE = 1e-6  # in the log-likelihood
 SAME_TOP = 0.01  # likewise
 _HOPS = (2, 3, 4, 6, 10, 20)  # in standard errors, each taken both ways
 _MOST_ROUNDS = 20
+_SCANNED = 400  # runs for each unknown
 
 Top = tuple[np.ndarray, float]  # a point, and its negative log-likelihood
 
@@ -103,6 +104,23 @@ def maximise(objective: Objective, start: np.ndarray, starts: int, seed: int) ->
         continued = (climb(objective, point, box) for point, _ in tops)
         tops = [min(pair, key=_depth) for pair in zip(continued, search(objective), strict=True)]
     return sorted(tops, key=_depth)
+
+
+def scan(objective: Objective, start: np.ndarray, best: Top, box: np.ndarray) -> Top:
+    """The better of `best` and the top that DIRECT (Jones and others 1993) leads to.
+
+    Waves that thresholds or seasons set off have a top for each way of lining up with the data's,
+    and the right one is too narrow for a few starts to meet.
+    """
+    size, relaxed = objective.size, objective.relaxed()
+    known, noise = np.stack([start, best[0]])[:, :size], best[0][size:]
+    found = optimize.direct(
+        lambda free: float(relaxed.value_at(np.append(free, noise)).value),
+        optimize.Bounds(known.min(0) - _SPREAD, known.max(0) + _SPREAD),
+        maxfun=_SCANNED * size,
+        locally_biased=False,
+    )
+    return min(best, climb(objective, np.append(found.x, noise), box), key=_depth)
 
 
 def hop(objective: Objective, best: Top, box: np.ndarray, seed: int) -> list[Top]:

@@ -1,4 +1,4 @@
-"""The date of a switch gives the likelihood a peak between every two rows of data."""
+"""The dates of switches and the levels of thresholds give the likelihood many peaks."""
 
 import numpy as np
 import pandas as pd
@@ -46,3 +46,20 @@ def test_the_highest_peak_is_found(model_from, seed, guess, rival):
     assert found.log_likelihood == pytest.approx(height, abs=1e-4)
     assert found.estimates["day"] == pytest.approx(day, abs=1e-2)
     assert any("another peak" in warning for warning in found.warnings) == rival
+
+
+@pytest.mark.slow
+def test_thresholds_are_found_from_a_distant_guess(model_from):
+    model = model_from("""
+    flows = ["-> I: 0.25 * (1 - closed) * I", "I ->: 0.1 * closed * I"]
+    initial.I = 400
+    parameters = { closed = 0, on = 6000, off = 100 }
+    events.shut = { when = "I >= on", set = { closed = 1 } }
+    events.open = { when = "I <= off", set = { closed = 0 } }
+    """)
+    # Between 400 and 2,000, the logarithm is a sawtooth.
+    days, rise, fall = np.arange(1.0, 200, 2), np.log(5) / 0.25, np.log(5) / 0.1
+    mean = 400 * 5 ** np.interp(days % (rise + fall), [0, rise, rise + fall], [0, 1, 0])
+    data = pd.DataFrame({"ill": np.random.default_rng(0).poisson(mean)}, days)
+    found = jaxepi.fit(model, data, {"ill": "I"}, ["on", "off"], likelihood="poisson", draws=10)
+    assert found.estimates == pytest.approx({"on": 2000, "off": 400}, rel=0.01)
