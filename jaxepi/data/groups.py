@@ -90,6 +90,10 @@ def refuse_repeats(t: np.ndarray, rows: Sequence[Row], grouping: Grouping) -> No
     second = int(again.argmax())
     first = rows[int((t == t[second]).argmax())]
     where = f"{rows[second].place} repeats the time of {first.place.rpartition(', ')[2]}."
+    if np.ptp(t) == 0:
+        where += (
+            f" So does every row: if another column is the time, give {option('time', 'COLUMN')}."
+        )
     labels, keys = grouping.labels, grouping.keys or grouping.others
     if not keys:
         raise ModelError(
@@ -201,7 +205,7 @@ def _without_totals(
         notes.append(f"Left out of the sum, as totals of other rows: {named(certain)}.")
     if unproven:
         notes.append(
-            "With more groups than times, a total of just some of them can be missed. See that "
-            f"none of the largest is one: {named(unproven)}."
+            "With values so few or so alike, a total of just some groups can be missed. See that "
+            f"none of these is one, or its cases count twice: {named(unproven)}."
         )
     return np.setdiff1d(np.arange(len(values)), certain)

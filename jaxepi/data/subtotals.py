@@ -19,7 +19,7 @@ _MOST_LAYERS, _NEAREST = 5, 8
 class Subtotals(NamedTuple):
     exact: set[int]
     near: list[int]
-    unproven: list[int]  # no search could clear them; the largest first
+    unproven: list[int]  # a sum that may be chance, or no search could clear them; largest first
 
 
 def find_subtotals(values: np.ndarray) -> Subtotals:
@@ -63,11 +63,12 @@ def _one_by_one(table: np.ndarray, order: list[int]) -> Subtotals:
                 smaller = smaller[(smaller <= total * (1 + EXACT)).all(1)]
             hard = not unique and len(smaller) > _MOST_SEARCHED
             tried = not hard or group in order[-_MOST_FITTED:]
-            subsets = _subsets(smaller, total, unique) if tried else ()
-            if any(_proves(smaller[c], total, len(smaller), EXACT) for c in subsets):
+            subsets = [smaller[c] for c in _subsets(smaller, total, unique)] if tried else []
+            if any(_proves(some, total, len(smaller), EXACT) for some in subsets):
                 found.exact.add(group)
                 continue
-            if hard and len(span) == table.shape[1]:
+            matches = any(len(some) > 1 and _adds_up(some, total, EXACT) for some in subsets)
+            if matches or (hard and len(span) == table.shape[1]):
                 found.unproven.insert(0, group)
         elif distance <= _NEAR and len(parts) <= _MOST_NEAR and len(total) > 3 * len(parts):
             (chosen,) = _subsets(smaller, total, unique=True)
@@ -112,8 +113,12 @@ def _all_sums(weights: np.ndarray) -> np.ndarray:
     return sums
 
 
+def _adds_up(parts: np.ndarray, total: np.ndarray, tolerance: float) -> bool:
+    return bool(np.abs(total - parts.sum(0)).sum() <= tolerance * np.abs(total).sum())
+
+
 def _proves(parts: np.ndarray, total: np.ndarray, choices: int, tolerance: float) -> bool:
-    if np.abs(total - parts.sum(0)).sum() > tolerance * np.abs(total).sum():
+    if not _adds_up(parts, total, tolerance):
         return False
     # Groups that are all multiples of one curve add up in many ways, which shows nothing.
     informative = ((parts != 0).sum(0) > 1) & (len(parts) > 1 and np.linalg.matrix_rank(parts) > 1)

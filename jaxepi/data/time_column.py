@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from itertools import islice
+from itertools import chain, islice
 
 from jaxepi.data.cells import Cell, Row
 from jaxepi.data.dates import month_number, readings
@@ -25,6 +25,12 @@ def _is_numbered(text: str) -> bool:
 
 def _is_quarter(cell: Cell) -> bool:
     return (found := period(str(cell))) is not None and found.unit == "quarter"
+
+
+def _varies(table: DataTable, index: int) -> bool:
+    cells = (cell for row in table.rows if not is_missing(cell := row.at(index)))
+    first = next(cells, None)
+    return any(cell != first for cell in cells)
 
 
 def _wide_time(table: DataTable) -> list[int]:
@@ -66,6 +72,11 @@ def find_time(table: DataTable, time: str | None, observed: Collection[int]) -> 
     if seasons and len(within) == 1 and not any(readings(sample[0].at(i)) for i in free):
         return [seasons[0], *within]
     found = [index for index in free if mostly(index, True)]
+    # One date in every row is when the file was made, if anything else tells the time.
+    if any(_varies(table, i) for i in chain(found, *named.values())):
+        stamps = {i for i in found if not _varies(table, i)}
+        found = [i for i in found if i not in stamps]
+        named = {kind: [i for i in own if i not in stamps] for kind, own in named.items()}
     if len(found) > 1:
         # Beside a column of dates, a column of weeks only repeats it; and so with quarters.
         found = [i for i in found if any(readings(row.at(i)) for row in sample)] or found

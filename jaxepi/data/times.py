@@ -58,7 +58,7 @@ def read_times(
     if single and not unit and len(firsts) > 1 and all(season_start(key[0]) for key in firsts):
         years = [float(season_start(key[0]) or 0) for key in cells]
         return Times(years, note="A season counts as the year in which it starts.")
-    if len(indices) == 2 or (single and spelled and (unit or not numeric)):
+    if len(indices) == 2 or (single and spelled and (unit or not numeric or _spans_years(firsts))):
         if single and not unit:
             remedy = f"For weeks give {option('weeks', 'iso or mmwr')}"
             problem = (
@@ -79,6 +79,13 @@ def read_times(
     values = read_numbers(distinct, {indices[0]: name}, spelling.decimal)[indices[0]]
     numbers = dict(zip(firsts, values, strict=True))
     return _unwrapped(rows, [numbers[key] for key in cells], groups, name)
+
+
+def _spans_years(keys: Collection[tuple]) -> bool:
+    """Whether they run as 202052, 202101 do, which as plain numbers would leap at New Year."""
+    periods = [period(text) if len(text := _written(key[0])) == 6 else None for key in keys]
+    years = {each.year if each and 1 <= each.part <= 53 else None for each in periods}
+    return None not in years and len(years) > 1
 
 
 def _number_of(unit: str, cell: Cell, row: Row, name: str) -> float:

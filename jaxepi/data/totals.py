@@ -24,7 +24,7 @@ _MOST_COLUMNS = 6
 class Totals(NamedTuple):
     certain: list[int]
     doubtful: list[int]  # they look like totals, but the values do not prove it
-    unproven: list[int]  # there are too few values to tell; the largest first
+    unproven: list[int]  # the values are too few or too alike to tell; the largest first
 
 
 class _Match(NamedTuple):

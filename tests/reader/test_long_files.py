@@ -392,3 +392,32 @@ def test_options_of_the_wrong_kind_are_named(read):
         read(text, where={"region": []})
     with pytest.raises(ModelError, match="`count` takes a column's name"):
         read(text, count=True)
+
+
+def test_a_sum_that_may_be_chance_is_named(read):
+    sizes = {"Nation": 9, "East": 5, "Maine": 2, "Vermont": 3, "West": 4, "Oregon": 1, "Utah": 3}
+    rows = [(t, area, size * t) for area, size in sizes.items() for t in range(1, 5)]
+    data = read(pd.DataFrame(rows, columns=["t", "area", "cases"]), repeated="sum")
+    assert "count twice: 'Nation', 'East', 'West'" in notes(data)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "times"), [("TIME_PERIOD", "2020-W0", [0, 7, 14]), ("day", "", [1, 2, 3])]
+)
+def test_the_date_of_the_download_is_not_the_time(read, name, cells, times):
+    rows = "".join(f"2024-03-12 23:00:00,{cells}{k},{5 * k}\n" for k in (1, 2, 3))
+    data = read(f"LAST UPDATE,{name},cases\n{rows}")
+    assert list(data.index) == times
+    same(data, [5, 10, 15])
+
+
+def test_one_time_in_every_row_points_to_another_column(read):
+    with pytest.raises(ModelError, match=r"So does every row.*--time"):
+        read("Period,cases,Modified\n2010,5,2021-06-13\n2011,7,2021-06-13\n")
+
+
+def test_six_digits_over_new_year_are_not_plain_numbers(read):
+    text = "SE,cases\n202052,4\n202053,5\n202101,6\n"
+    with pytest.raises(ModelError, match="could be a week or a month"):
+        read(text, time="SE")
+    assert list(read(text, time="SE", weeks="mmwr").index) == [0, 7, 14]
