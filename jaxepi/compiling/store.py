@@ -5,6 +5,7 @@ keyed by a kernel's arguments. That is sound only while all the code is jaxepi's
 numbers are inputs or are in the key.
 """
 
+import functools
 import hashlib
 import os
 import pickle
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxepi.compiling import location
@@ -44,9 +46,17 @@ def load(path: Path) -> Executable | None:
             with suppress(OSError):
                 os.utime(path)  # so that it is the last to be dropped
             code, *examples = pickle.loads(payload)
+            if b"lapack_" in code:
+                _link_lapack()
             inputs, outputs = map(jax.tree.structure, examples)
             return deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     return None
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers a call. Until then, a call crashes."""
+    jax.jit(jax.lax.linalg.lu).lower(np.eye(2, dtype=np.float32))
 
 
 def compile_into(path: Path, lowered: Any, name: str) -> Executable:

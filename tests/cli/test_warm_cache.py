@@ -103,6 +103,18 @@ def test_a_second_run_traces_nothing_and_a_damaged_executable_costs_only_time(py
     assert [run("a.toml", DECAY) for _ in range(2)] == [(0.6321, 1), (0.6321, 0)]
 
 
+def test_a_stored_call_into_lapack_runs_in_a_new_process(python, tmp_path):
+    program = (
+        "import pathlib, jax, numpy; from jaxepi.compiling import store\n"
+        "path, matrix = pathlib.Path('inverse.entry'), 4 * numpy.eye(5)\n"
+        "lower = lambda: jax.jit(jax.numpy.linalg.inv).lower(matrix)\n"
+        "found = store.load(path) if path.exists() else store.compile_into(path, lower(), 'inv')\n"
+        "print(numpy.trace(found(matrix)))"
+    )
+    assert [python("-c", program).communicate()[0] for _ in range(2)] == ["1.25\n"] * 2
+    assert (tmp_path / "inverse.entry").exists()
+
+
 def test_code_from_outside_is_never_given_a_fingerprint():
     assert fingerprint(1) != fingerprint(1.0) != fingerprint(True)
     for value in (lambda: 0, json.JSONDecoder, object()):
