@@ -7,18 +7,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxepi.analysis.flat import (
     flat_infections,
     flat_rates,
-    flat_start,
-    generic_state,
     infected_mask,
     scatter,
     select,
 )
+from jaxepi.analysis.repeating import repeating_events
 from jaxepi.compiling.jit import compiled
 from jaxepi.integrate.effects import Effects
 from jaxepi.integrate.schedule import declared_jumps
@@ -34,10 +32,6 @@ from jaxepi.tracing.flow import fetch, precision
 
 Cases = Float[Array, "infected columns"]
 _RTOL = 1e-10
-
-
-def repeating_events(model: Model) -> list[str]:
-    return [name for name, event in events_of(model).items() if event.every is not None]
 
 
 class _Linearised(Model):
@@ -152,18 +146,3 @@ def _return_slopes(model: Model, period: Time, state: Vector, implicit: bool) ->
 def return_slopes(model: Model, period: Time, state: Vector) -> Float[Array, "healthy healthy"]:
     """The Jacobian of the uninfected after a period."""
     return explicit_first(lambda implicit: fetch(_return_slopes(model, period, state, implicit)))
-
-
-@compiled
-def repeats_after(model: Model, period: Time) -> Bool[Array, ""]:
-    """Whether its rates do, at many times, and its repeating events."""
-    x, times = generic_state(flat_start(model)), period * ((0.31 + 0.618034 * np.arange(96)) % 1)
-    rates = jax.lax.map(
-        lambda t: flat_rates(model, x, t), (times + period * np.array([[0], [1], [37]])).ravel()
-    ).reshape(3, len(times), -1)
-    allowed = float(precision().eps) ** 0.4 * jnp.abs(rates).max((0, 1))
-    same = ~(jnp.abs(rates - rates[0]) > allowed).any()
-    for name in repeating_events(model):
-        turns = period / jnp.asarray(dates_of(model, events_of(model)[name])[1])
-        same &= jnp.abs(turns - jnp.round(turns)) < 1e-6 * turns
-    return same

@@ -27,10 +27,9 @@ from jaxepi.analysis.over_a_period import (
     Passage,
     passage,
     passed,
-    repeating_events,
-    repeats_after,
     return_slopes,
 )
+from jaxepi.analysis.repeating import following, period_slopes, repeating_events, repeats_after
 from jaxepi.analysis.spectral import spectral_radius
 from jaxepi.analysis.system import HostSystem, System, on_host
 from jaxepi.analysis.timing import find_instant, time_at
@@ -242,7 +241,8 @@ def traced_value(model: Model, period: Time) -> Number:
         found = _threshold(System(model, time_at(model, find_instant(model))), period)
         return found._replace(value=jnp.where(repeats_after(model, period), found.value, jnp.nan))
 
-    return _with_slope(model, period, solved(*detached((model, period))), implicit=True)[0]
+    found = solved(*detached((model, period)))
+    return _with_slope(model, following(model, period), found, implicit=True)[0]
 
 
 @on_host
@@ -271,11 +271,14 @@ def left_out(model: Model) -> list[str]:
 
 @compiled
 def _gradient(model: Model, period: Time, found: Periodic, implicit: bool) -> tuple[Values, Flag]:
-    def value(parameters: Values) -> tuple[Number, Flag]:
+    def value(parameters: Values, period: Time) -> tuple[Number, Flag]:
         return _with_slope(model.replace(parameters), period, found, implicit)
 
     few = sum(x.size for x in model.parameters.values()) <= MOST_CARRIED
-    return (jax.jacfwd if few else jax.grad)(value, has_aux=True)(model.parameters)
+    differentiated = (jax.jacfwd if few else jax.grad)(value, (0, 1), has_aux=True)
+    (slopes, by_period), too_stiff = differentiated(model.parameters, period)
+    moves = period_slopes(model, period, tuple(slopes))
+    return {name: slopes[name] + by_period * moves[name] for name in slopes}, too_stiff
 
 
 def periodic_elasticities(model: Model, period: float, found: Periodic) -> Values:

@@ -14,8 +14,8 @@ from jaxepi.analysis.disease_free import CLOSED_NOTE, named_state
 from jaxepi.analysis.flat import check_infected, flat_infections, select
 from jaxepi.analysis.modes import Mode, generation_mode
 from jaxepi.analysis.operators import Operator, inverse
-from jaxepi.analysis.over_a_period import repeating_events
 from jaxepi.analysis.periodic import left_out, plain_threshold, traced_value
+from jaxepi.analysis.repeating import repeating_events
 from jaxepi.analysis.spectral import spectral_radius
 from jaxepi.analysis.system import HostSystem, System, check_small, is_large, on_host
 from jaxepi.analysis.threshold import (

@@ -170,6 +170,12 @@ def periodic_study(spec: Spec, period: float, until: float | None) -> tuple[Anal
             )
         elif model.parameters:
             effects = periodic_elasticities(model, period, found)
+            if bound := [name for name in effects if found.value and np.isnan(effects[name]).any()]:
+                remarks.append(
+                    f"There is no elasticity in {', '.join(bound)}: the period cannot follow a "
+                    "change of one alone."
+                )
+            effects = {name: effects[name] for name in effects if name not in bound}
             parts["elasticities"] = elements(effects, spec.structure.axes)
         if until:
             path = simulate(model, times=np.linspace(0, until, _TIMES))

@@ -6,6 +6,7 @@ import pytest
 
 import jaxepi
 from jaxepi import reproduction_number
+from jaxepi.analysis.repeating import period_slopes
 
 PULSES = """
 infected = ["I"]
@@ -62,15 +63,34 @@ def test_pulse_vaccination(model_from):
 
 @pytest.mark.slow
 def test_under_vmap_and_derivatives(model_from):
-    model, values = model_from(PULSES), np.array([[9, 0.3, 0.02], [3, 0.1, 0.05]])
+    model, values = model_from(PULSES), np.array([[9, 0.3, 0.02, 4], [3, 0.1, 0.05, 2]])
 
     def r0(v):
-        return reproduction_number(model.replace(beta=v[0], p=v[1], mu=v[2]), period=4)
+        return reproduction_number(model.replace(beta=v[0], p=v[1], mu=v[2], gap=v[3]), period=4)
 
     slopes, found = jax.jit(jax.vmap(jax.jacfwd(lambda v: (r0(v),) * 2, has_aux=True)))(values)
     np.testing.assert_allclose(found, under_pulses(*values.T), rtol=1e-7)
-    exact = [under_pulses(*(values + 1e-20j * row).T).imag * 1e20 for row in np.eye(3)]
+    exact = [under_pulses(*(values + 1e-20j * row).T).imag * 1e20 for row in np.eye(4)]
     np.testing.assert_allclose(slopes, np.transpose(exact), rtol=1e-5)
+
+
+def test_the_period_follows_the_parameters_that_set_it(model_from):
+    model = model_from("""
+    infected = ["I"]
+    flows = ["-> I: beta * (1 + cos(turning * t) * waves) * I", "I ->: step(mod(t, week) - 5) * I"]
+    initial.I = 1
+    parameters = { beta = 2, waves = 0, week = 7, turning = "2 * pi / 14" }
+    """)
+
+    def slopes(model):
+        found = period_slopes(model, np.asarray(14.0), ("beta", "week", "turning"))
+        return {name: float(slope) for name, slope in found.items()}
+
+    assert slopes(model) == pytest.approx({"beta": 0, "week": 2, "turning": 0})
+    smooth = slopes(model.replace(waves=1, week=2))  # no weekend is reached
+    assert smooth == pytest.approx({"beta": 0, "week": 0, "turning": -14 / (2 * np.pi / 14)})
+    both = {"beta": 0, "week": np.nan, "turning": np.nan}
+    assert slopes(model.replace(waves=1)) == pytest.approx(both, nan_ok=True)
 
 
 @pytest.mark.slow
