@@ -5,7 +5,8 @@ kept. Arrivals from outside are Poisson. The expected numbers are those of the m
 (Anderson, Ganguly and Kurtz 2011), so a large population follows the ODE to the second order.
 
 Rates may leap, as in a short campaign or after an event. A run of such a model then shortens its
-own steps, much as Cao, Gillespie and Petzold (2006) do.
+own steps, much as Cao, Gillespie and Petzold (2006) do. It also slows down as it nears an event's
+threshold, which it would otherwise overshoot by much of a step's change.
 """
 
 from collections import defaultdict
@@ -30,6 +31,7 @@ from jaxepi.tracing.flow import choose
 
 MOST_STEPS = 1_000_000  # that are planned for one run, which may shorten them to twice as many
 _LEAST_LEAP = 0.01  # a step times the fastest rate, below which there is nothing to gain
+_FINEST = 1 / 16  # of a step, near a threshold
 
 
 class Stride(NamedTuple):
@@ -59,6 +61,15 @@ def _fastest(channels: Channels, t: Time, x: Values, h: Time, controls: Around) 
     bends = channels.moved(jax.tree.map(jnp.zeros_like, x), gains)
     emptying = channels.per_head(channels.leaving(rates), x)
     return jnp.maximum(emptying, jnp.sqrt(channels.per_head(bends, x)))
+
+
+def _approach(rules: Rules, t: Time, x: Values, h: Time, controls: Around) -> Time:
+    """The time in which the expected flows close half the gap to the nearest threshold."""
+    first = inside(t, h, 0.0)
+    rates = rules.channels.rates(first, x, controls(first))[0]
+    gaps = rules.gaps(t, x)
+    closed = rules.gaps(t + h, rules.channels.moved(x, [rate * h for rate in rates])) - gaps
+    return jnp.where((gaps < 0) & (closed > 0), -gaps / closed, jnp.inf).min() * h / 2
 
 
 def _by_turn(route: Route, values: Array) -> Array:
@@ -107,6 +118,9 @@ def in_steps(rules: Rules, leg: Leg, at: Walker, stride: Stride, may_leap: bool)
         if not may_leap:  # then all runs keep one clock, which is quicker
             return h, end
         longest = stride.leap / _fastest(channels, t, at.x, h, controls)
+        if rules.has_thresholds:
+            approach = jnp.maximum(_approach(rules, t, at.x, h, controls), _FINEST * stride.step)
+            longest = jnp.minimum(longest, approach)
         return once(choose(at.sound & (longest < h), (longest, t + longest), (h, end)))
 
     def drawn(at: Walker, t: Time, counter: Array) -> tuple:

@@ -94,9 +94,12 @@ class Rules:
             zero, x, jnp.zeros((), jnp.uint32), 1e-4 * self.end, ok, ok, *tallies, firings
         )
 
-    def holding(self, t: Time, x: Values) -> Bool[Array, " triggers"]:
+    def gaps(self, t: Time, x: Values) -> Float[Array, " triggers"]:
         assert self.effects is not None
-        return self.effects.triggers.flatten(conditions(self.model, t, x)) >= 0
+        return self.effects.triggers.flatten(conditions(self.model, t, x))
+
+    def holding(self, t: Time, x: Values) -> Bool[Array, " triggers"]:
+        return self.gaps(t, x) >= 0
 
     def advanced(
         self, at: Walker, t: Time, counts: Sequence[Array], controls: Around, gradual: bool

@@ -137,6 +137,19 @@ def test_a_short_window_that_each_run_times_for_itself(model_from, method):
     assert_moments(path["A"][:, 0], 100 * np.exp(-0.6))
 
 
+@pytest.mark.slow
+def test_steps_do_not_overshoot_a_threshold(model_from):
+    model = model_from("""
+    flows = ["-> X: growth * X"]
+    initial.X = 1e8
+    parameters.growth = 1
+    events.stop = { when = "X >= 1e9", set = { growth = 0 } }
+    """)
+    path = simulate_stochastic(model, times=[10.0], runs=50, method="steps", step=0.04)
+    np.testing.assert_allclose(path["X"], 1e9, rtol=0.003)  # a whole step adds 4%
+    np.testing.assert_allclose(path.events["stop"], np.log(10), atol=0.004)
+
+
 def test_a_derivative_is_refused_and_not_given_as_zero(model_from):
     model = model_from(SIR)
 
