@@ -21,7 +21,7 @@ from jaxepi.integrate.solve import Result, explicit_first
 from jaxepi.integrate.stepper import LARGEST_DENSE, Flag, Number
 from jaxepi.integrate.steps import Vector, fastest_rate, first_probe
 from jaxepi.model.base import Model, control_layout
-from jaxepi.model.latched import latched
+from jaxepi.model.latched import compartment_count, latched
 from jaxepi.tracing.flow import fetch, is_double
 
 # The fastest rate times the horizon, beyond which explicit steps are not worth a try.
@@ -71,7 +71,9 @@ def _survey(request: Request) -> tuple:
     smooth = SteepBounds(*jnp.zeros((2, len(box.lower)), bool))
     problem = Problem(model, horizon, box, constraints, smooth, times)
     z0 = problem.start()
-    state = z0 + 0.01 * jnp.abs(z0).max()
+    places = np.arange(len(z0))
+    is_set = (places >= compartment_count(model)) & (places < problem.compartments)
+    state = z0 + np.where(is_set, 0.0, 0.01) * jnp.abs(z0).max()
     steep = _steep_bounds(problem, state) if code.outline.steep else smooth
     box = box if is_double() else steep.cleared(box)
     return box, constraints, steep, times, _looks_stiff(problem, state)
@@ -91,7 +93,7 @@ def _steep_bounds(problem: Problem, state: Vector) -> SteepBounds:
 
 
 def _looks_stiff(problem: Problem, state: Vector) -> Flag:
-    field, n = problem.field(problem.box.at(0.5)), problem.compartments
+    field, n = problem.field(problem.box.at(0.5)), compartment_count(problem.model)
 
     def iterate(_: Array, carry: tuple[Number, Vector]) -> tuple[Number, Vector]:
         return fastest_rate(field, problem.horizon / 2, state, carry[1], n)

@@ -16,7 +16,7 @@ from jaxepi.integrate.calendar import Calendar
 from jaxepi.integrate.steps import Time, Vector
 from jaxepi.model.base import Model, state_layout
 from jaxepi.model.event import Rounding, as_it_is, changes, events_of, gap
-from jaxepi.model.latched import as_of, unlatched
+from jaxepi.model.latched import as_of, compartment_count
 from jaxepi.model.layout import Layout, Values
 
 Triggers = Bool[Array, " triggers"]
@@ -42,7 +42,7 @@ class Effects:
         sizes = [math.prod(shape) for shape in self.triggers.shapes]
         self.owner = np.repeat(np.arange(len(sizes)), sizes)
         self.dated = np.array([event.when is None for event in events_of(model).values()])
-        self.compartments = state_layout(unlatched(model)).size
+        self.compartments = compartment_count(model)
 
     def gaps(self, t: Time, y: Vector) -> Float[Array, " triggers"]:
         return self.triggers.flatten(conditions(self._model, t, self._states.unflatten(y)))

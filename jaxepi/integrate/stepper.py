@@ -26,6 +26,7 @@ from jaxepi.integrate.steps import (
     rosenbrock_step,
 )
 from jaxepi.model.base import Model, state_layout
+from jaxepi.model.latched import compartment_count
 from jaxepi.model.layout import Layout
 from jaxepi.tracing.flow import on_cpu, precision
 
@@ -71,6 +72,8 @@ class Stepper(eqx.Module):
 
     Attributes:
         layout: of the compartments. Further components are integrals that nothing depends on.
+        watched: the leading components, without parameters that events set. The rates can be so
+            steep in those that any model would look stiff.
         implicit: whether the program holds Rodas5P. Without it stiff steps are stable but short,
             and the caller, who counts them, can start again with it.
         order: of the explicit method: 5, or 8 for DOP853.
@@ -81,6 +84,7 @@ class Stepper(eqx.Module):
     span: Time
     infected: Bool[Array, " n"]
     layout: Layout = eqx.field(static=True)
+    watched: int = eqx.field(static=True)
     implicit: bool = eqx.field(static=True)
     order: int = eqx.field(static=True, default=5)
 
@@ -95,7 +99,8 @@ class Stepper(eqx.Module):
         marks = {name: name in (model.infected or layout.names) for name in layout.names}
         infected = jnp.pad(layout.flatten(marks) > 0, (0, size - layout.size))
         rtol = jnp.maximum(rtol, 30 * precision().eps)
-        return cls(*lax.stop_gradient((rtol, smallest, span)), infected, layout, implicit, order)
+        numbers = lax.stop_gradient((rtol, smallest, span))
+        return cls(*numbers, infected, layout, compartment_count(model), implicit, order)
 
     def memory(self, y0: Vector) -> Memory:
         return Memory(
@@ -182,7 +187,7 @@ class Stepper(eqx.Module):
     def _fastest_rate(
         self, field: Field, t: Time, y: Vector, memory: Memory
     ) -> tuple[Number, Vector]:
-        estimate = functools.partial(fastest_rate, field, t, y, memory.probe, self.layout.size)
+        estimate = functools.partial(fastest_rate, field, t, y, memory.probe, self.watched)
         if not self._is_large:
             return estimate()
         due = eqxi.unvmap_any(memory.steps % _STEPS_BETWEEN_ESTIMATES == 0)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxepi.model.base import Model, Scalar, Transfer, assembled, rates
+from jaxepi.model.base import Model, Scalar, Transfer, assembled, rates, state_layout
 from jaxepi.model.constraint import Constraint, Side, is_fixed
 from jaxepi.model.event import events_of
 from jaxepi.model.layout import Values
@@ -28,6 +28,11 @@ def latched(model: Model) -> Model:
 
 def unlatched(model: Model) -> Model:
     return model.inner if isinstance(model, Latched) else model
+
+
+def compartment_count(model: Model) -> int:
+    """The leading places of the flat state. The parameters that follow have units of their own."""
+    return state_layout(unlatched(model)).size
 
 
 def as_of(model: Model, state: Values) -> tuple[Model, Values]:

@@ -15,7 +15,7 @@ from jaxepi.integrate.solve import Integration, augmented_field, explicit_first,
 from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Time, Vector, fastest_rate, first_probe
 from jaxepi.model.base import Model, start_of, state_layout
-from jaxepi.model.latched import latched
+from jaxepi.model.latched import compartment_count, latched
 from jaxepi.model.layout import Values
 from jaxepi.model.validate import check_model, is_traced
 from jaxepi.stochastic.channels import Channels, check_flows
@@ -62,7 +62,7 @@ def _pace(model: Model, controls: Controls, end: Time, implicit: bool) -> tuple[
         leaving = channels.leaving(channels.rates(t, x, controls_at(model, controls, t))[0])
         field = augmented_field(model, controls_around(model, controls, t), lambda *_: jnp.zeros(1))
         for _ in range(2):
-            rate, probe = fastest_rate(field, t, row[1], probe, layout.size)
+            rate, probe = fastest_rate(field, t, row[1], probe, compartment_count(model))
         return probe, jnp.maximum(channels.per_head(leaving, x), rate)
 
     rates = jax.lax.scan(fastest, first_probe(len(run.final)), (times, run.saved))[1]

@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 import jaxepi
 from jaxepi.integrate.status import Code
+from jaxepi.stochastic.plan import _pace
 
 LOCKDOWNS = """
 infected = ["I"]
@@ -340,3 +341,14 @@ def test_a_subclass_may_use_a_remainder_or_a_table():
 
     assert final(0.01) == pytest.approx(301, rel=1e-12)
     assert jax.jvp(final, (0.01,), (1.0,))[1] == pytest.approx(100)
+
+
+def test_a_tiny_parameter_that_is_set_does_not_make_a_model_look_stiff(model_from):
+    model = model_from("""
+    flows = ["S -> I: beta * S * I", "I -> : I / 7"]
+    initial = { S = 3e8, I = 10 }
+    parameters.beta = "0.4 / 3e8"
+    events.shut = { at = 40, set = { beta = "beta / 2" } }
+    """)
+    pace, too_stiff = _pace(model, {}, np.asarray(300.0), False)
+    assert pace.fastest == pytest.approx(0.4 - 1 / 7, rel=0.01) and not too_stiff
