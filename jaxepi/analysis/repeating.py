@@ -71,7 +71,7 @@ def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Time, Time]:
         return period, own
     names = tuple(name for name in changes if not isinstance(changes[name], SymbolicZero))
     slopes = period_slopes(model, period, names)
-    return period, sum((slopes[name] * changes[name]).sum() for name in names)
+    return period, jnp.stack([(slopes[name] * changes[name]).sum() for name in names]).sum()
 
 
 _following.defjvp(_following_jvp, symbolic_zeros=True)

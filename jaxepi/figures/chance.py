@@ -56,5 +56,6 @@ def plot_distributions(sizes: dict[str, np.ndarray]) -> Figure:
             axes.stairs(
                 np.histogram(values, edges)[0] / len(values), edges, fill=True, color=COLOURS[0]
             )
+            axes.locator_params("x", nbins=5)  # long numbers would run together
             axes.set_ylabel("share of runs")
     return figure

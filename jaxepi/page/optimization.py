@@ -74,7 +74,7 @@ def _facts(found: Optimization) -> list[Fact]:
         return []
     detail = f"strategy {name}"
     if found.uncontrolled.status and (saving := found.saving(name)) is not None:
-        detail += f", saving {saving:.1%}"
+        detail += f", {'saving' if found.sense > 0 else 'gaining'} {saving:.1%}"
     if robust := found.questions.robust:
         detail += f", the {robust.label} over {robust.members:,} members"
     if not all(best.converged for best in found.optima.values()):

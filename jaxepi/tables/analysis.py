@@ -153,6 +153,7 @@ def unaffecting(found: Analysis) -> str:
     kept = affecting(every)
     arrays = {label.partition("[")[0] for label in kept}
     names = [label.partition("[")[0] for label in every if label not in kept]
+    names.sort(key=arrays.__contains__)  # or "some of" would seem to cover the rest
     idle = dict.fromkeys(f"some of {name}" if name in arrays else name for name in names)
     return f"The elasticity of R0 is zero in {excerpt(', '.join(idle), 400)}." if idle else ""
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 from jaxepi.display.series import series_csv
@@ -53,7 +54,7 @@ def in_brief(optima: Mapping[str, "Optimum"]) -> Exhibit:
     rows: list[list[Cell]] = []
     kinds: set[str] = set()
     for strategy, best in optima.items():
-        arcs, weak = best.arcs, best.undetermined
+        arcs, weak = {k: _joined(own) for k, own in best.arcs.items()}, best.undetermined
         kinds |= {arc.kind for own in arcs.values() for arc in own}
         for name in best.controls:
             labels = [label for label in arcs if label.partition("[")[0] == name]
@@ -70,6 +71,12 @@ def in_brief(optima: Mapping[str, "Optimum"]) -> Exhibit:
     if any(row[-1] for row in rows):
         return Exhibit("Arcs", Table(header, rows), " ".join([*notes, _UNDETERMINED]))
     return Exhibit("Arcs", Table(header[:-1], [row[:-1] for row in rows]), " ".join(notes))
+
+
+def _joined(arcs: Sequence["Arc"]) -> list["Arc"]:
+    """An arc ends at each of the model's own switches, of which weekends alone make dozens."""
+    runs = (list(run) for _, run in groupby(arcs, lambda arc: arc.kind))
+    return [run[0]._replace(end=run[-1].end) for run in runs]
 
 
 def _timeline(arcs: Sequence["Arc"]) -> str:

@@ -41,6 +41,21 @@ def test_a_seasonal_model(cli, configs):
     assert cli("analyze seasonal.toml --period 365 --theorems").code == 2
 
 
+@pytest.mark.slow
+def test_a_decision_on_its_bound_under_weekends(cli):
+    Path("weekly.toml").write_text("""
+    flows = ["X -> : (1 + step(mod(t, 7) - 5)) * u * X / 10"]
+    initial.X = 1
+    parameters.day = 10
+    controls.u = { bounds = [-5, 5] }
+    events.halve = { at = "day", move = "X -> : X / 2" }
+    decisions.day = { bounds = [0, 20] }
+    objective = { horizon = 28, running = "X + u^2" }
+    """)
+    assert cli("optimize weekly.toml --json").json["strategies"]["all"]["decisions"] == {"day": 0}
+    assert "interior throughout" in cli("optimize weekly.toml").out
+
+
 def test_stochastic_runs(cli):
     line = "simulate sir --stochastic exact --runs 2000 --seed 1 --set I=1 --points 5 --json"
     found = cli(line).json

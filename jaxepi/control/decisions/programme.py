@@ -14,6 +14,7 @@ from jaxepi.tracing.flow import is_double
 _WORST = 3  # members and groups of each constraint that the programme sees, the worst first
 _FAILED = 1e6  # what stands for the scaled cost of a run that failed
 _PRICE = 100.0  # of a relative excess, as a multiple of the cost's scale
+_ROUNDING = 1e-12  # by which SLSQP stops short of a bound
 
 
 class Point(NamedTuple):
@@ -81,7 +82,8 @@ def descend(
     def at(z: np.ndarray) -> Point:
         nonlocal latest, best
         x = start.x.copy()
-        x[moved] = np.clip(z * unit, 0, 1)
+        inside = np.clip(z * unit, 0, 1)
+        x[moved] = np.where(np.minimum(inside, 1 - inside) < _ROUNDING, inside.round(), inside)
         if not np.array_equal(x, latest.x):
             latest = evaluate(x)
             best = min(best, latest, key=lambda point: point.merit(scale))
