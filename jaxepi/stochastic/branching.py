@@ -42,7 +42,7 @@ def chance_and_variation(model: Model) -> tuple[Float[Array, ""], Flag]:
         for route in channels.routes:
             after = jnp.ones(route.shape)
             if route.target in model.infected:
-                after *= jnp.expand_dims(named[route.target], route.pooled[1])
+                after *= route.at_target(named[route.target])
             own = route.source in model.infected
             leaves.append(after * own)
             all_moves.append(1 - after * (not own))

@@ -2,98 +2,56 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import cast
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int
 
-from jaxepi.errors import ModelError
 from jaxepi.integrate.steps import Time
-from jaxepi.model.base import Model, state_layout
+from jaxepi.model.base import Model
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.latched import as_of, unlatched
 from jaxepi.model.layout import Values
+from jaxepi.stochastic.moves import moves_of, paired
+from jaxepi.stochastic.routes import routes_of
 
 NO_FLOW = -1
 _ROUNDING = 1e-10  # a negative rate this small is zero
 
 
-class Route(NamedTuple):
-    """A flow, which has a channel for each entry of its rate."""
-
-    source: str | None
-    target: str | None
-    shape: tuple[int, ...]
-    pooled: tuple[tuple[int, ...], ...]  # the axes that the source lacks, and the target
-
-    @property
-    def label(self) -> str:
-        return f"{self.source or ''} -> {self.target or ''}".strip()
-
-
-def check_flows(model: Model) -> None:
-    if isinstance(model, FileModel):
-        by_flows = bool(model.structure.flows)
-    else:
-        by_flows = type(model).vector_field is Model.vector_field
-    if not by_flows:
-        raise ModelError(
-            f"{model.name} gives only equations, which do not say who moves where. A stochastic "
-            'run needs flows, such as "S -> I: beta * S * I / N".'
-        )
-
-
-def _routes(model: Model) -> list[Route]:
-    check_flows(model)
-    ends: list[tuple] = []
-
-    def rates() -> list:
-        flows = model.flows(jnp.zeros(()), model.initial_state(), model.held)
-        ends.extend(flow[:2] for flow in flows)
-        return [jnp.asarray(flow[2]) for flow in flows]
-
-    layout, found = state_layout(model), jax.eval_shape(rates)
-    shapes = dict(zip(layout.names, layout.shapes, strict=True))
-    if isinstance(model, FileModel):
-        flows = zip(model.structure.flows, found, strict=True)
-        return [Route(f.source, f.target, rate.shape, f.pooled) for f, rate in flows]
-    routes = []
-    for pair, rate in zip(ends, found, strict=True):
-        shape = np.broadcast_shapes(rate.shape, *(shapes.get(end, ()) for end in pair))
-        if any(end is not None and shapes.get(end) != shape for end in pair):
-            raise ModelError(f"The ends of the flow {pair} must be compartments of one shape.")
-        routes.append(Route(*pair, shape, ((), ())))  # type: ignore[call-arg,arg-type]
-    return routes
-
-
 class Channels:
-    """The model is `latched`."""
+    """The model is `latched`. Its flows come first, and then the moves between groups."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.routes = model, _routes(unlatched(model))
+        self.model, self.flows = model, routes_of(unlatched(model))
+        self._moves = moves_of(unlatched(model), self.flows)
+        self.routes = [*self.flows, *(move.route for move in self._moves)]
         self.size, sick = sum(math.prod(route.shape) for route in self.routes), model.infected
         entering = [route.target in sick and route.source not in sick for route in self.routes]
         caught = [e and r.source is not None for e, r in zip(entering, self.routes, strict=True)]
         self.infects = caught if any(caught) else entering  # as in a process of birth and death
 
-    def at_source(self, route: Route, values: Values) -> Array:
-        assert route.source is not None
-        return jnp.expand_dims(values[route.source], route.pooled[0])
+    def _written(self, t: Time, x: Values, u: Values) -> tuple[list[Array], list[Array]]:
+        """The rates of the flows as the model has them, and those of all the channels."""
+        own, compartments = as_of(self.model, x)
+        flows = zip(self.flows, own.flows(t, compartments, u), strict=True)
+        rates = [jnp.broadcast_to(jnp.asarray(f[2], float), route.shape) for route, f in flows]
+        if not self._moves:
+            return rates, rates
+        scope = cast(FileModel, own).scope(t, compartments, u)
+        return rates, paired(self.flows, rates, self._moves, scope)
 
     def raw(self, t: Time, x: Values, u: Values) -> list[Array]:
-        own, compartments = as_of(self.model, x)
-        flows = zip(self.routes, own.flows(t, compartments, u), strict=True)
-        return [jnp.broadcast_to(jnp.asarray(f[2], float), route.shape) for route, f in flows]
+        return self._written(t, x, u)[1]
 
     def rates(self, t: Time, x: Values, u: Values) -> tuple[list[Array], Int[Array, ""]]:
         """Nobody leaves an empty compartment. Also gives a flow whose rate is negative, if any."""
-        rates, negative = [], jnp.array(NO_FLOW, jnp.int32)
-        for k, (route, rate) in enumerate(zip(self.routes, self.raw(t, x, u), strict=True)):
+        (written, raw), rates, negative = self._written(t, x, u), [], jnp.array(NO_FLOW, jnp.int32)
+        for k, rate in enumerate(written):
             negative = jnp.where((rate < -_ROUNDING).any(), k, negative)
-            off = rate < 0 if route.source is None else (rate < 0) | (self.at_source(route, x) <= 0)
-            rates.append(jnp.where(off, 0.0, rate))
+        for route, rate in zip(self.routes, raw, strict=True):
+            empty = route.source is not None and route.at_source(x[route.source]) <= 0
+            rates.append(jnp.where((rate < 0) | empty, 0.0, rate))
         return rates, negative
 
     def leaving(self, amounts: Sequence[Array]) -> Values:
@@ -101,14 +59,14 @@ class Channels:
         found: Values = {}
         for route, amount in zip(self.routes, amounts, strict=True):
             if route.source is not None:
-                found[route.source] = found.get(route.source, 0.0) + amount.sum(route.pooled[0])
+                found[route.source] = found.get(route.source, 0.0) + route.leaving(amount)
         return found
 
     def moved(self, x: Values, amounts: Sequence[Array]) -> Values:
         x = x | {name: x[name] - amount for name, amount in self.leaving(amounts).items()}
         for route, amount in zip(self.routes, amounts, strict=True):
             if route.target is not None:
-                x[route.target] = x[route.target] + amount.sum(route.pooled[1])
+                x[route.target] = x[route.target] + route.arriving(amount)
         return x
 
     @staticmethod

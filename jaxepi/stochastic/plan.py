@@ -6,8 +6,9 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
+from jaxepi.analysis.flat import flat_start, generic_state
 from jaxepi.compiling.jit import compiled
 from jaxepi.errors import ModelError
 from jaxepi.integrate.policy import Controls, controls_around, controls_at
@@ -18,8 +19,10 @@ from jaxepi.model.base import Model, start_of, state_layout
 from jaxepi.model.latched import compartment_count, latched
 from jaxepi.model.layout import Values
 from jaxepi.model.validate import check_model, is_traced
-from jaxepi.stochastic.channels import Channels, check_flows
+from jaxepi.stochastic.channels import Channels
 from jaxepi.stochastic.exact import MOST_JUMPS
+from jaxepi.stochastic.moves import unpaired
+from jaxepi.stochastic.routes import check_flows, routes_of
 from jaxepi.stochastic.steps import MOST_STEPS, Stride
 from jaxepi.stochastic.walk import Walk, in_proportions
 from jaxepi.text.suggest import suggest
@@ -39,6 +42,7 @@ class Pace(NamedTuple):
     events: Number  # expected in one run
     fastest: Number  # rate per head
     channels: Number
+    unpaired: Bool[Array, " routes"]
 
     def step(self, end: Time) -> Time:
         return xp.minimum(_STEP / xp.maximum(self.fastest, 1e-30), end / _FEWEST_STEPS)
@@ -66,7 +70,9 @@ def _pace(model: Model, controls: Controls, end: Time, implicit: bool) -> tuple[
         return probe, jnp.maximum(channels.per_head(leaving, x), rate)
 
     rates = jax.lax.scan(fastest, first_probe(len(run.final)), (times, run.saved))[1]
-    found = Pace(run.final[-1], jnp.nan_to_num(rates).max(), jnp.asarray(channels.size, float))
+    x, u = layout.unflatten(generic_state(flat_start(model))), controls_at(model, controls, end / 2)
+    sizes = run.final[-1], jnp.nan_to_num(rates).max(), jnp.asarray(channels.size, float)
+    found = Pace(*sizes, unpaired(channels.routes, channels.raw(end / 2, x, u)))
     return jax.lax.stop_gradient(found), run.too_stiff
 
 
@@ -133,6 +139,13 @@ def planned(
         chosen = jnp.maximum(pace.step(end), end / MOST_STEPS) if step is None else step
         return Walk(model, controls, times, pace.stride(end, chosen))
     pace = pace_of(model, controls, end)
+    if pace.unpaired.any():
+        flow = routes_of(model)[pace.unpaired.argmax()].label
+        warnings.warn(
+            f"The flow {flow} puts back as many as another takes, but the two are drawn apart, so "
+            "totals will wander. Only a file's `previous` and `@` move people between groups.",
+            stacklevel=3,
+        )
     if method == "exact":
         if pace.events > MOST_JUMPS / 2 or pace.events * runs * pace.channels > _MOST_WORK:
             raise ModelError(

@@ -23,8 +23,9 @@ from jaxepi.integrate.status import Code
 from jaxepi.integrate.stepper import Number
 from jaxepi.integrate.steps import Time, inside
 from jaxepi.model.layout import Values
-from jaxepi.stochastic.channels import NO_FLOW, Channels, Route
+from jaxepi.stochastic.channels import NO_FLOW, Channels
 from jaxepi.stochastic.multinomial import Dice, Source, multinomial, streams_for
+from jaxepi.stochastic.routes import Route
 from jaxepi.stochastic.variates import once
 from jaxepi.stochastic.walker import Around, Leg, Rules, Walker
 from jaxepi.tracing.flow import choose

@@ -1,0 +1,88 @@
+"""Ageing and migration move people one at a time, against chains that are written out."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import jaxepi
+from jaxepi import simulate_stochastic
+from jaxepi.stochastic.channels import Channels
+from jaxepi.stochastic.plan import planned
+
+M = np.array([[0, 0.5, 0.1], [0.2, 0, 0.3], [0, 0.6, 0]])
+A = np.array([0.7, 0])
+GROUPS = f"""
+strata = {{ region = ["a", "b", "c"], age = ["young", "old"] }}
+initial.X = {{ over = ["region", "age"], value = [[30, 0], [0, 0], [0, 0]] }}
+initial.Y = {{ over = ["region", "age"], value = 0 }}
+[parameters]
+M = {{ over = ["region", "region"], value = {M.tolist()} }}
+a = {{ over = "age", value = {A.tolist()} }}
+mu = 0.1
+p = 0.4
+[definitions]
+ageing = "a * X"
+"""
+
+
+@pytest.mark.filterwarnings("error:.*drawn apart")
+@pytest.mark.parametrize("method", ["exact", pytest.param("steps", marks=pytest.mark.slow)])
+def test_each_person_follows_the_chain_of_one(model_from, method):
+    flows = """flows = ["X -> : sum(M, region) * X", "-> X: transpose(M) @ X",
+        "X -> : a * X", "-> X: previous(a * X, age)"]"""
+    path = simulate_stochastic(model_from(flows + GROUPS), times=[2.0], runs=20_000, method=method)
+    found = np.asarray(path["X"]).reshape(-1, 6)
+    generator = np.kron(M, np.eye(2)) + np.kron(np.eye(3), np.diag(A[:1], 1))
+    shares = expm(2 * (generator - np.diag(generator.sum(1))))[0]
+    assert (found.sum(1) == 30).all()
+    np.testing.assert_allclose(found.mean(0), 30 * shares, atol=0.07)  # four standard errors
+    np.testing.assert_allclose(found.var(0), 30 * shares * (1 - shares), rtol=0.04)
+
+
+@pytest.mark.parametrize(
+    ("departure", "arrivals", "imported"),
+    [
+        ("(mu + a) * X", ["X: previous(ageing, age)"], False),
+        ("ageing", ["X: (1 - p) * previous(a * X, age)", "Y: previous(p * ageing, age)"], False),
+        ("X / 5", ["X: previous(X / 5, age)"], False),
+        ("(a + sum(M, region)) * X", ["X: previous(ageing, age) + p * (transpose(M) @ X)"], False),
+        ("sum(M, region) * X / (1 + Y)", ["Y: transpose(M) @ (X / (1 + Y))"], False),
+        ("ageing", ["X: 2 * previous(ageing, age)"], True),
+        ("9 * X", ["X: p * (M @ X)"], True),
+        ("9 * X", ["X: previous(p * X, age)"], True),
+    ],
+)
+def test_spellings_of_moves_and_of_births(model_from, departure, arrivals, imported):
+    flows = [f"X -> : {departure}", *(f"-> {arrival}" for arrival in arrivals)]
+    model = model_from(f"flows = {flows}{GROUPS}")
+    x = dict(zip("XY", np.random.default_rng(0).uniform(1, 1e9, (2, 3, 2)), strict=True))
+    channels = Channels(model)
+    rates, _ = channels.rates(0.0, x, {})
+    changed, change = channels.moved(x, rates), model.vector_field(0.0, x, {})
+    for name in x:
+        np.testing.assert_allclose(changed[name], x[name] + change[name], rtol=1e-12, atol=1e-5)
+    pairs = zip(channels.routes, rates, strict=True)
+    assert any(rate.any() for route, rate in pairs if route.source is None) == imported
+
+
+def test_a_case_that_travels_keeps_its_line_going(model_from):
+    model = model_from("""
+    infected = ["I"]
+    flows = ["-> I: beta * I", "I -> : I", "I -> : sum(M, region) * I", "-> I: transpose(M) @ I",
+        "I -> : a * I", "-> I: previous(a * I, region)"]
+    strata.region = ["a", "b", "c"]
+    initial.I = [1, 0, 0]
+    parameters = { beta = [0, 0, 4], a = [0, 3, 0], M = [[0, 2, 0], [0, 0, 0], [0, 0, 0]] }
+    """)
+    # It must travel, then age, and then not die out.
+    assert jaxepi.outbreak_probability(model) == pytest.approx(2 / 3 * 3 / 4 * 3 / 4)
+
+
+def test_a_move_that_is_not_recognised_is_named():
+    class Ring(jaxepi.Model):
+        def flows(self, t, x, u):
+            return [("X", None, x["X"]), (None, "X", jnp.roll(x["X"], 1))]
+
+    with pytest.warns(UserWarning, match="-> X puts back as many"):
+        planned(Ring(initial={"X": np.array([9, 0, 0])}), {}, np.ones(1), "exact", None, 1)
