@@ -16,6 +16,12 @@ def literal_name(index: int) -> str:
     return f"#{index}"
 
 
+def is_literal(expression: Expression) -> bool:
+    return isinstance(expression, Number) or (
+        isinstance(expression, Name) and expression.name.startswith("#")
+    )
+
+
 @functools.lru_cache(maxsize=256)
 def bare_structure(structure: Structure) -> tuple[Structure, tuple[float, ...]]:
     """Only what compiled code reads, and the numbers that its literals stood for."""

@@ -12,8 +12,9 @@ from jaxepi.model.base import Model
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.latched import as_of, unlatched
 from jaxepi.model.layout import Values
+from jaxepi.stochastic.counters import counters_of
 from jaxepi.stochastic.moves import moves_of, paired
-from jaxepi.stochastic.routes import routes_of
+from jaxepi.stochastic.routes import remainder, routes_of
 
 NO_FLOW = -1
 _ROUNDING = 1e-10  # a negative rate this small is zero
@@ -25,6 +26,8 @@ class Channels:
     def __init__(self, model: Model) -> None:
         self.model, self.flows = model, routes_of(unlatched(model))
         self._moves = moves_of(unlatched(model), self.flows)
+        regrouped = {k for move in self._moves for k in (move.arrival, *move.departures)}
+        self._counters = counters_of(unlatched(model), regrouped)
         self.routes = [*self.flows, *(move.route for move in self._moves)]
         self.size, sick = sum(math.prod(route.shape) for route in self.routes), model.infected
         entering = [route.target in sick and route.source not in sick for route in self.routes]
@@ -36,10 +39,13 @@ class Channels:
         own, compartments = as_of(self.model, x)
         flows = zip(self.flows, own.flows(t, compartments, u), strict=True)
         rates = [jnp.broadcast_to(jnp.asarray(f[2], float), route.shape) for route, f in flows]
-        if not self._moves:
-            return rates, rates
-        scope = cast(FileModel, own).scope(t, compartments, u)
-        return rates, paired(self.flows, rates, self._moves, scope)
+        drawn = list(rates)
+        if self._moves:
+            drawn = paired(rates, self._moves, cast(FileModel, own).scope(t, compartments, u))
+        for counter in self._counters:
+            k = counter.arrival
+            drawn[k] = remainder(drawn[k] - counter.of(rates), rates[k])
+        return rates, drawn
 
     def raw(self, t: Time, x: Values, u: Values) -> list[Array]:
         return self._written(t, x, u)[1]
@@ -64,6 +70,9 @@ class Channels:
 
     def moved(self, x: Values, amounts: Sequence[Array]) -> Values:
         x = x | {name: x[name] - amount for name, amount in self.leaving(amounts).items()}
+        amounts = list(amounts)
+        for counter in self._counters:
+            amounts[counter.arrival] += counter.of(amounts)
         for route, amount in zip(self.routes, amounts, strict=True):
             if route.target is not None:
                 x[route.target] = x[route.target] + route.arriving(amount)

@@ -16,8 +16,7 @@ from jaxepi.expressions.evaluate import Scope, dependencies
 from jaxepi.expressions.tree import Apply, Expression, Name, Number
 from jaxepi.model.base import Model
 from jaxepi.model.file_model import FileModel
-from jaxepi.stochastic.routes import Route
-from jaxepi.tracing.flow import precision
+from jaxepi.stochastic.routes import Route, remainder, rounding
 
 Factors = tuple[Expression, ...]
 _MOST_TERMS, _DEEPEST = 64, 4  # in a rate; definitions within definitions
@@ -28,6 +27,7 @@ class Move(NamedTuple):
 
     route: Route
     arrival: int  # among the flows
+    departures: list[int]  # likewise
     outside: Factors
     inside: Factors
     matrix: Expression | None
@@ -81,24 +81,26 @@ def moves_of(model: Model, flows: Sequence[Route]) -> list[Move]:
         return dependencies(defined, Apply("+", parts)) & named
 
     departures = {
-        name: values_in(*rates)
+        name: leaving
         for name in model.compartments
-        if (rates := [flow.rate for flow in written if (flow.source, flow.target) == (name, None)])
+        if (leaving := [k for k, flow in enumerate(flows) if flow[:2] == (name, None)])
     }
 
     def moves(k: int, carried: Apply, outside: Factors) -> Iterator[Move]:
-        *matrix, operand, place = carried.arguments
+        *left, operand, place = carried.arguments
         assert isinstance(place, Number)
-        axis, (_, target, shape, *_) = int(place.value), flows[k]
-        alike = [name for name in departures if model.axes.get(name) == model.axes[str(target)]]
+        matrix, axis, into = left[0] if left else None, int(place.value), flows[k]
+        route = into._replace(onward=axis)
+        if matrix:  # from each group, to each
+            wider = into.shape[: axis + 1] + into.shape[axis:]
+            route = into._replace(shape=wider, pooled=((axis + 1,), (axis,)))
+        alike = [n for n in departures if model.axes.get(n) == model.axes[str(into.target)]]
         for inside in _terms(operand, defined, model.compartments):
-            used = values_in(*(matrix or inside))
+            used = values_in(*(left or inside))
             for source in (name for name in alike if Name(name) in inside):
-                if not used or used & departures[source]:
-                    wider = shape[: axis + 1] + shape[axis:]  # from each group, to each
-                    across = Route(source, target, wider, ((axis + 1,), (axis,)))
-                    route = across if matrix else Route(source, target, shape, ((), ()), axis)
-                    yield Move(route, k, outside, inside, next(iter(matrix), None))
+                leaving = departures[source]
+                if not used or used & values_in(*(written[j].rate for j in leaving)):
+                    yield Move(route._replace(source=source), k, leaving, outside, inside, matrix)
                     break
 
     found = list[Move]()
@@ -110,24 +112,21 @@ def moves_of(model: Model, flows: Sequence[Route]) -> list[Move]:
     return found
 
 
-def paired(
-    flows: Sequence[Route], rates: Sequence[Array], moves: Sequence[Move], scope: Scope
-) -> list[Array]:
+def paired(rates: Sequence[Array], moves: Sequence[Move], scope: Scope) -> list[Array]:
     """The flows' rates without the moves, and then the moves'. No mean changes."""
-    left, rounding = list(rates), 1e3 * precision().eps
-    wholes, moving = dict[int, Array](), []
+    left, wholes, moving = list(rates), dict[int, Array](), []
     for move in moves:
         route, rate = move.route, move.rate(scope)
-        first, *others = (k for k, flow in enumerate(flows) if flow[:2] == (route.source, None))
+        first, *others = move.departures
         for k in others:  # nothing tells one way of leaving from another
             left[first], left[k] = left[first] + left[k], jnp.zeros_like(left[k])
         wholes = {k: left[k] for k in (first, move.arrival)} | wholes
-        enough = route.leaving(rate) <= left[first] + rounding * wholes[first]
+        enough = route.leaving(rate) <= left[first] + rounding() * wholes[first]
         moving.append(rate := jnp.where(route.at_source(enough), rate, 0.0))
         left[first] -= route.leaving(rate)
         left[move.arrival] -= route.arriving(rate)
     for k, whole in wholes.items():
-        left[k] = jnp.where(jnp.abs(left[k]) < rounding * whole, 0.0, left[k])
+        left[k] = remainder(left[k], whole)
     return left + moving
 
 
@@ -137,7 +136,7 @@ def unpaired(routes: Sequence[Route], rates: Sequence[Array]) -> Bool[Array, " r
     departures = [rate for route, rate in arrays if route.target is None]
 
     def mirrors(arrival: Array, departure: Array) -> Array:
-        allowed = 1e3 * precision().eps * departure.sum()
+        allowed = rounding() * departure.sum()
         same_total = jnp.abs(arrival.sum() - departure.sum()) < allowed
         return same_total & (jnp.abs(arrival - departure).sum() > allowed)
 

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxepi.errors import ModelError
 from jaxepi.model.base import Model, state_layout
 from jaxepi.model.file_model import FileModel
+from jaxepi.tracing.flow import precision
 
 
 class Route(NamedTuple):
@@ -40,6 +41,16 @@ class Route(NamedTuple):
     def at_target(self, values: Array) -> Array:
         values = values if self.onward is None else jnp.roll(values, -1, self.onward)
         return jnp.expand_dims(values, self.pooled[1])
+
+
+def remainder(left: Array, whole: Array) -> Array:
+    """What is `left` of a rate, unless that is only rounding."""
+    return jnp.where(jnp.abs(left) < rounding() * whole, 0.0, left)
+
+
+def rounding() -> float:
+    """The share by which two ways to compute a rate may differ."""
+    return 1e3 * float(precision().eps)
 
 
 def check_flows(model: Model) -> None:

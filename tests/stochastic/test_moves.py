@@ -1,4 +1,4 @@
-"""Ageing and migration move people one at a time, against chains that are written out."""
+"""Flows that are one event, as in migration or with a counter, are drawn together."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -86,3 +86,24 @@ def test_a_move_that_is_not_recognised_is_named():
 
     with pytest.warns(UserWarning, match="-> X puts back as many"):
         planned(Ring(initial={"X": np.array([9, 0, 0])}), {}, np.ones(1), "exact", None, 1)
+
+
+@pytest.mark.parametrize("method", ["exact", pytest.param("steps", marks=pytest.mark.slow)])
+def test_a_counter_counts_those_who_moved(model_from, method):
+    model = model_from(
+        """
+    flows = ["S -> I: force * S", "I -> R: I / 4", "I -> D: I / 2", "-> C: S * force",
+        "-> Left: sum(I / 2) + sum(I / 4)", "-> Dead: dying", "-> Other: I / 3"]
+    strata.age = ["young", "old"]
+    definitions = { force = "1", dying = "I / 2" }
+    [initial]
+    S = [40, 60]
+    D = 0
+    Left = 0
+    """
+        + "".join(f"{name} = [0, 0]\n" for name in ("I", "R", "C", "Dead", "Other"))
+    )
+    path = simulate_stochastic(model, times=[40.0], runs=500, method=method)
+    assert (path["C"] == np.array([40, 60])).all() and (path["Left"] == 100).all()
+    np.testing.assert_array_equal(path["Dead"].sum(-1), path["D"])
+    assert path["Other"].sum(-1).mean() == pytest.approx(100 / 3 / 0.75, rel=0.03)
