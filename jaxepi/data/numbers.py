@@ -22,7 +22,7 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
-    grouped = rf"[1-9][0-9]{{0,2}}(?:[{other} '’][0-9]{{3}})+"
+    grouped = rf"[1-9][0-9]{{0,2}}(?:[{other} '’][0-9]{{3}})+(?![eE])"
     lakhs = r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if other == "," else ""
     digits = rf"(?:{grouped}{lakhs}|[0-9]+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+"
     return re.compile(rf"[+-]?(?:{digits})(?:[eE][+-]?[0-9]+)?")

@@ -86,6 +86,7 @@ def read_data(
     asked = [name for name in asked if not (count and matching([count], name))]
     sheets = choose_sheets(read_sheets(Path(path), label, encoding), sheet, label)
     table = find_table(sheets, asked, kept, label, timed=time is not None)
+    notes += table.notes
     chosen = {name: table.index(name) for name in asked}
     apart = [table.index(name) for name in listed(group)]
     timing = find_time(table, time, [*chosen.values(), *apart])

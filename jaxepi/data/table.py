@@ -25,6 +25,7 @@ class DataTable:
     names: list[str]
     rows: list[Row]
     wide: bool = False  # then its last two columns are the time and the value
+    notes: Sequence[str] = ()
 
     def index(self, name: str) -> int:
         found = matching(self.names, name)
@@ -80,7 +81,8 @@ def find_table(
     kept = Filter({stored[table.index(name)]: (name, values) for name, values in where.items()})
     rows = list(sheet.rows(header.number, kept if where else None))
     kept.check(label)
-    return replace(table, rows=lengthened(header, times, rows) if times else rows)
+    rows = lengthened(header, times, rows) if times else rows
+    return replace(table, rows=rows, notes=kept.near_misses())
 
 
 def _long_names(header: Row, times: Sequence[int]) -> list[str]:

@@ -9,6 +9,7 @@ from jaxepi.errors import ModelError
 from jaxepi.text.suggest import excerpt, suggest
 
 Where = Mapping[str, object]
+_MARKS = " .*†‡§¶"
 
 
 def wanted_values(where: Where | None) -> dict[str, list[str]]:
@@ -59,6 +60,16 @@ class Filter:
                 raise ModelError(
                     f"{place}: no row{among} has {excerpt(name)}={excerpt(value)}.{hint}"
                 )
+
+    def near_misses(self) -> list[str]:
+        """Notes on rows that were left out for no more than a footnote's mark."""
+        return [
+            f"Rows with {excerpt(name)} '{excerpt(cell)}' are left out, but may be meant too."
+            for _, name, values, seen in self._columns
+            for cell, kept in seen.items()
+            if isinstance(cell, str) and not kept and (bare := clean(cell).rstrip(_MARKS))
+            if any(same_value(bare, value) for value in values)
+        ]
 
 
 def _cleaned(cell: Cell) -> Cell:

@@ -421,3 +421,15 @@ def test_six_digits_over_new_year_are_not_plain_numbers(read):
     with pytest.raises(ModelError, match="could be a week or a month"):
         read(text, time="SE")
     assert list(read(text, time="SE", weeks="mmwr").index) == [0, 7, 14]
+
+
+def test_a_label_with_a_footnote_is_noted(read):
+    data = read(
+        "t,state,cases\n1,Ohio†,5\n2,Ohio,6\n3,Ohio,7\n3,Utah*,1\n", where={"state": "ohio"}
+    )
+    same(data, [6, 7])
+    assert "'Ohio†' are left out" in notes(data) and "Utah" not in notes(data)
+
+
+def test_a_number_with_an_exponent_has_no_thousands(read):
+    same(read("t,cases\n1,1.200E+03\n2,1.500E+03\n"), [1200, 1500])
