@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
 from jaxepi.analysis.flat import flat_rates, flat_start, generic_state
-from jaxepi.compiling.jit import compiled
+from jaxepi.compiling.jit import compiled, split
 from jaxepi.integrate.steps import Time
 from jaxepi.model.base import Model, detached
 from jaxepi.model.event import dates_of, events_of
@@ -60,23 +60,18 @@ def period_slopes(model: Model, period: Time, names: Sequence[str]) -> Values:
     return slopes
 
 
-@jax.custom_jvp
-def _following(period: Time, parameters: Values, model: Model) -> Time:
-    return period
-
-
-def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Time, Time]:
-    (period, _, model), (own, changes, _) = primals, tangents
-    if not isinstance(own, SymbolicZero):
-        return period, own
-    names = tuple(name for name in changes if not isinstance(changes[name], SymbolicZero))
-    slopes = period_slopes(model, period, names)
-    return period, jnp.stack([(slopes[name] * changes[name]).sum() for name in names]).sum()
-
-
-_following.defjvp(_following_jvp, symbolic_zeros=True)
-
-
 def following(model: Model, period: Time) -> Time:
     """The period. Unless it has a derivative of its own, it moves with parameters that set it."""
-    return _following(period, model.parameters, detached(model))
+    arrays, rest = split(detached(model))
+
+    def jvp(primals: tuple, tangents: tuple) -> tuple[Time, Time]:
+        (period, _, arrays), (own, changes, _) = primals, tangents
+        names = tuple(name for name in changes if not isinstance(changes[name], SymbolicZero))
+        if not (names and isinstance(own, SymbolicZero)):
+            return period, own
+        slopes = period_slopes(rest.filled(arrays), period, names)
+        return period, jnp.stack([(slopes[name] * changes[name]).sum() for name in names]).sum()
+
+    same = jax.custom_jvp(lambda period, parameters, arrays: period)
+    same.defjvp(jvp, symbolic_zeros=True)
+    return same(period, model.parameters, arrays)
