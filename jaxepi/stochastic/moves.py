@@ -121,8 +121,10 @@ def paired(rates: Sequence[Array], moves: Sequence[Move], scope: Scope) -> list[
         for k in others:  # nothing tells one way of leaving from another
             left[first], left[k] = left[first] + left[k], jnp.zeros_like(left[k])
         wholes = {k: left[k] for k in (first, move.arrival)} | wholes
-        enough = route.leaving(rate) <= left[first] + rounding() * wholes[first]
-        moving.append(rate := jnp.where(route.at_source(enough), rate, 0.0))
+        leaves, arrives = (left[k] + rounding() * wholes[k] for k in (first, move.arrival))
+        fits = route.at_source(route.leaving(rate) <= leaves) & (rate >= 0)
+        fits &= route.at_target(route.arriving(rate) <= arrives)
+        moving.append(rate := jnp.where(fits, rate, 0.0))
         left[first] -= route.leaving(rate)
         left[move.arrival] -= route.arriving(rate)
     for k, whole in wholes.items():

@@ -49,6 +49,7 @@ def test_each_person_follows_the_chain_of_one(model_from, method):
         ("(a + sum(M, region)) * X", ["X: previous(ageing, age) + p * (transpose(M) @ X)"], False),
         ("sum(M, region) * X / (1 + Y)", ["Y: transpose(M) @ (X / (1 + Y))"], False),
         ("ageing", ["X: 2 * previous(ageing, age)"], True),
+        ("ageing", ["X: previous(ageing, age) + (0 - p) * previous(ageing, age)"], True),
         ("9 * X", ["X: p * (M @ X)"], True),
         ("9 * X", ["X: previous(p * X, age)"], True),
     ],
