@@ -59,6 +59,7 @@ def test_the_cache_survives_two_runs_and_mends_a_corrupt_entry(python, tmp_path)
         return python("-c", PROGRAM.format(COMPILE), "models")
 
     assert [run.communicate() for run in (start(), start())] == [("42\n", "")] * 2
+    assert start().communicate() == ("42\n", "")  # this one is sure to load the entry
     [entry] = (tmp_path / "cache" / "jaxepi").glob("*lambda*-cache")
     entry.write_bytes(b"corrupt")
     assert start().communicate() == ("42\n", "")
