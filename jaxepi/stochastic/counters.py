@@ -83,9 +83,18 @@ def counters_of(model: Model, regrouped: Collection[int]) -> list[Counter]:
                 yield Counter(k, j, summed, free & agree)
                 free &= ~agree
 
+    def counted(k: int) -> list[Counter]:
+        """Every term or none, as a term that is left over may be negative."""
+        whole = list(matches(k, flows[k].rate))
+        addends = _addends(flows[k].rate, defined)
+        terms = [whole] if whole else [list(matches(k, term)) for term in addends]
+        if not all(terms):
+            return []
+        complete = jnp.array([jnp.array([c.holds for c in term]).any() for term in terms]).all()
+        return [c._replace(holds=c.holds & complete) for term in terms for c in term]
+
     found = list[Counter]()
     for k, flow in enumerate(flows):
         if flow.source is None and flow.target not in active and k not in regrouped:
-            parts = (c for term in _addends(flow.rate, defined) for c in matches(k, term))
-            found += list(matches(k, flow.rate)) or parts
+            found += counted(k)
     return found

@@ -108,3 +108,14 @@ def test_a_counter_counts_those_who_moved(model_from, method):
     assert (path["C"] == np.array([40, 60])).all() and (path["Left"] == 100).all()
     np.testing.assert_array_equal(path["Dead"].sum(-1), path["D"])
     assert path["Other"].sum(-1).mean() == pytest.approx(100 / 3 / 0.75, rel=0.03)
+
+
+@pytest.mark.parametrize("rate", ["X - X / 4", "X + -0.25 * X", "X + 0.5 * X"])
+def test_a_counter_with_another_term_keeps_its_mean(model_from, rate):
+    model = model_from(f"""
+    flows = ["X -> Y: X", "X -> Y: 2 * X", "-> C: {rate}"]
+    initial = {{ X = 1000, Y = 0, C = 0 }}
+    """)
+    channels, x = Channels(model), model.initial_state()
+    counted = channels.moved(x, channels.rates(0.0, x, {})[0])["C"]
+    assert counted == pytest.approx(float(model.vector_field(0.0, x, {})["C"]))
