@@ -277,6 +277,7 @@ def _gradient(model: Model, period: Time, found: Periodic, implicit: bool) -> tu
     few = sum(x.size for x in model.parameters.values()) <= MOST_CARRIED
     differentiated = (jax.jacfwd if few else jax.grad)(value, (0, 1), has_aux=True)
     (slopes, by_period), too_stiff = differentiated(model.parameters, period)
+    # Not by `following`: in forward mode, one parameter's NaN would spread to all the others.
     moves = period_slopes(model, period, tuple(slopes))
     return {name: slopes[name] + by_period * moves[name] for name in slopes}, too_stiff
 

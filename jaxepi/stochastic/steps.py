@@ -30,6 +30,7 @@ from jaxepi.stochastic.variates import once
 from jaxepi.stochastic.walker import Around, Leg, Rules, Walker
 from jaxepi.tracing.flow import choose
 
+Rates = Sequence[Array]  # by route
 MOST_STEPS = 1_000_000  # that are planned for one run, which may shorten them to twice as many
 _LEAST_LEAP = 0.01  # a step times the fastest rate, below which there is nothing to gain
 _FINEST = 1 / 16  # of a step, near a threshold
@@ -55,19 +56,16 @@ def _midpoint(channels: Channels, t: Time, x: Values, h: Time, controls: Around)
     return rates, channels.rates(middle, halfway, controls(middle))[0], negative
 
 
-def _fastest(channels: Channels, t: Time, x: Values, h: Time, controls: Around) -> Number:
+def _fastest(channels: Channels, x: Values, h: Time, rates: Rates, later: Rates) -> Number:
     """Of the rates per head at which compartments empty, and at which they gather speed."""
-    rates, later, _ = _midpoint(channels, t, x, h, controls)
     gains = [(after - before) / (h / 2) for before, after in zip(rates, later, strict=True)]
     bends = channels.moved(jax.tree.map(jnp.zeros_like, x), gains)
     emptying = channels.per_head(channels.leaving(rates), x)
     return jnp.maximum(emptying, jnp.sqrt(channels.per_head(bends, x)))
 
 
-def _approach(rules: Rules, t: Time, x: Values, h: Time, controls: Around) -> Time:
+def _approach(rules: Rules, t: Time, x: Values, h: Time, rates: Rates) -> Time:
     """The time in which the expected flows close half the gap to the nearest threshold."""
-    first = inside(t, h, 0.0)
-    rates = rules.channels.rates(first, x, controls(first))[0]
     gaps = rules.gaps(t, x)
     closed = rules.gaps(t + h, rules.channels.moved(x, [rate * h for rate in rates])) - gaps
     return jnp.where((gaps < 0) & (closed > 0), -gaps / closed, jnp.inf).min() * h / 2
@@ -118,9 +116,10 @@ def in_steps(rules: Rules, leg: Leg, at: Walker, stride: Stride, may_leap: bool)
         h, end = fitted(t, at.x, even)
         if not may_leap:  # then all runs keep one clock, which is quicker
             return h, end
-        longest = stride.leap / _fastest(channels, t, at.x, h, controls)
+        rates, later, _ = _midpoint(channels, t, at.x, h, controls)
+        longest = stride.leap / _fastest(channels, at.x, h, rates, later)
         if rules.has_thresholds:
-            approach = jnp.maximum(_approach(rules, t, at.x, h, controls), _FINEST * stride.step)
+            approach = jnp.maximum(_approach(rules, t, at.x, h, rates), _FINEST * stride.step)
             longest = jnp.minimum(longest, approach)
         return once(choose(at.sound & (longest < h), (longest, t + longest), (h, end)))
 
