@@ -13,7 +13,7 @@ from jaxepi.errors import ModelError
 from jaxepi.expressions.constants import constant_value
 from jaxepi.expressions.tree import Expression, Name, Number, Time, names_in, uses_time
 from jaxepi.sbml.algebra import ZERO, product, quotient, substituted
-from jaxepi.sbml.document import unsupported
+from jaxepi.sbml.document import libsbml, unsupported
 from jaxepi.sbml.mathml import Reader, bounded
 
 _ROUNDING = 1e-15  # of the largest initial value
@@ -46,12 +46,12 @@ class Quantities:
             a for event in model.getListOfEvents() for a in event.getListOfEventAssignments()
         )
         self.set_by_events = {self.name(a.getVariable()) for a in with_mathematics(assignments)}
-        for name in {*self._assigned, *self._rated, *self._started, *self.set_by_events} - set(
-            self.elements
-        ):
-            raise unsupported(
-                f"a value for '{name}', which is no species, parameter or compartment"
-            )
+        given = {*self._assigned, *self._rated, *self._started, *self.set_by_events}
+        for name in sorted(given - set(self.elements)):
+            if (reference := model.getSpeciesReference(name)) is None:
+                raise ModelError(f"it gives a value to '{name}', but nothing has that name.")
+            if name in self._rated or name in self.set_by_events:
+                raise _variable_stoichiometry(reference)
         self.states = [name for name in self.elements if self._is_state(name)]
         self.rule, self.start = functools.cache(self._rule), functools.cache(self._start)
         self.varies, self._first = functools.cache(self._varies), functools.cache(self._at_first)
@@ -99,7 +99,7 @@ class Quantities:
             if (reaction := self.model.getReaction(identifier)) is not None:
                 return self.law(reaction)
             if (reference := self.model.getSpeciesReference(identifier)) is not None:
-                return Number(reference.getStoichiometry())
+                return self.stoichiometry(reference)
             raise ModelError(f"nothing is named '{identifier}'.")
         if self._is_size(name) and self._is_plain(name):
             return Number(self.elements[name].getSize() if self.elements[name].isSetSize() else 1.0)
@@ -111,6 +111,21 @@ class Quantities:
         ):
             return same  # such as COPASI's ModelValue_1
         return product([Name(name), self.size(name)]) if self._in_amounts(name) else Name(name)
+
+    def stoichiometry(self, reference: Any) -> Expression:
+        """Return how many of a species a reaction uses or makes. It may depend on parameters."""
+        name = self.name(reference.getId())
+        if reference.isSetStoichiometryMath():
+            count = self.read.number(reference.getStoichiometryMath().getMath())
+        elif name in self._assigned:
+            count = self.rule(name)
+        elif name in self._started:
+            count = self.start(name)
+        else:
+            count = Number(1.0 if math.isnan(given := reference.getStoichiometry()) else given)
+        if self.changes(count):
+            raise _variable_stoichiometry(reference)
+        return count
 
     def value_for(self, name: str, node: Any) -> Expression:
         """Mathematics that gives a quantity a value or a rate, in that quantity's own terms."""
@@ -231,6 +246,14 @@ class Quantities:
         }
         definitions = {name: value for name, value in definitions.items() if name not in numbers}
         return parameters | numbers | self.local, definitions
+
+
+def _variable_stoichiometry(reference: Any) -> ModelError:
+    reaction = reference.getAncestorOfType(libsbml.SBML_REACTION).getId()
+    return unsupported(
+        f"variable stoichiometry, such as that of '{reference.getSpecies()}' "
+        f"in the reaction '{reaction}'"
+    )
 
 
 def _checked(name: str, is_set: bool, value: float) -> float:
