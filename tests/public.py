@@ -49,7 +49,7 @@ def _objects(value, path):
     if value is not None and not path:
         yield value
     elif value is not None and path[0] != "*":
-        yield from _objects(value[path[0]], path[1:])
+        yield from _objects(value.get(path[0]), path[1:])
     elif value is not None:
         for entry in value.values() if isinstance(value, dict) else value:
             yield from _objects(entry, path[1:])
