@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 from jaxepi._runtime import OFF
-from jaxepi.cli.console import Console
 from jaxepi.compiling import location
 
 _TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]*)")
@@ -65,7 +64,7 @@ def _private_folder(chosen: str | None) -> Path | None:
             return folder.resolve(strict=True)
     except (OSError, RuntimeError):  # RuntimeError: no home folder, or a loop of links
         return None
-    Console().warn(f"running without the cache of compiled code, since {danger}.")
+    warnings.warn(f"running without the cache of compiled code, since {danger}.", stacklevel=2)
     return None
 
 

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TextIO
+from typing import TextIO
 
 from jaxepi.text.suggest import excerpt
 
@@ -26,23 +26,17 @@ class Console:
         _write(sys.stderr, message)
 
     def warn(self, message: str) -> None:
-        self.warnings.append(message)
-        _write(sys.stderr, f"warning: {message}")
+        """Print a warning and keep it for the JSON, unless it has been given already."""
+        if message not in self.warnings:
+            self.warnings.append(message)
+            _write(sys.stderr, f"warning: {message}")
 
     @contextmanager
-    def showing(self, category: type[Warning]) -> Iterator[None]:
-        """Python's warnings of this kind become ours, each once."""
+    def showing(self, category: type[Warning] = UserWarning) -> Iterator[None]:
+        """Pass Python's warnings to `warn`. Those of `category` pass whatever the filters say."""
         with warnings.catch_warnings():
-            otherwise = warnings.showwarning
-
-            def show(message: Warning | str, kind: type[Warning], *where: Any, **rest: Any) -> None:
-                if not issubclass(kind, category):
-                    otherwise(message, kind, *where, **rest)
-                elif str(message) not in self.warnings:
-                    self.warn(str(message))
-
             warnings.simplefilter("always", category)
-            warnings.showwarning = show  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_, **__: self.warn(str(message))
             yield
 
     def error(self, message: str) -> None:

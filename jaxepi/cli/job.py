@@ -1,7 +1,7 @@
 """The start and the end of every command on a model: checked inputs, and saved results."""
 
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -10,7 +10,7 @@ from jaxepi.cli.console import Console
 from jaxepi.cli.folder import Folder, digest
 from jaxepi.cli.outcome import Outcome
 from jaxepi.errors import ModelError
-from jaxepi.model.overview import assumed_names, heading
+from jaxepi.model.overview import assignments, assumed_names, heading, strategies_of
 from jaxepi.modelfile.reader import read_spec
 from jaxepi.tables.strict_json import to_json
 from jaxepi.versions import versions
@@ -41,6 +41,14 @@ class Job:
         fingerprint = digest(to_json(identity).encode())
         self._folder = Folder(Path(arguments.out), arguments.command, fingerprint, arguments.force)
         self._folder.check(files)
+
+    def warn_of_overrides(self, strategies: Container[str]) -> None:
+        """Warn of each --set that one of these strategies replaces with a value of its own."""
+        for label, strategy in strategies_of(self.spec.structure).items():
+            for name, value in strategy.set.items():
+                if label in strategies and name in self.overrides:
+                    shown = assignments({name: value}).replace("=", " = ")
+                    self.console.warn(f"strategy {label} sets {shown}, overriding --set {name}.")
 
     def deliver(self, subject: str, found: object, failure: str | None, **more: object) -> Outcome:
         """`finish` with a study, by the files named `subject` in `tables` and in `figures`."""

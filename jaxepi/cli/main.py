@@ -23,7 +23,7 @@ from jaxepi.cli.commands import (
 )
 from jaxepi.cli.console import Console
 from jaxepi.cli.outcome import Outcome
-from jaxepi.errors import ModelError, NegativeWarning, SolveError
+from jaxepi.errors import ModelError, SolveError
 from jaxepi.tables.strict_json import to_json
 from jaxepi.versions import __version__
 
@@ -47,17 +47,26 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. Without `argv`, act as the program itself."""
-    if argv is None:
-        argv = sys.argv[1:]
-        interrupt.stop_at_once()
-        cache.enable()
-        # NumPy's matrices here are small, and its idle threads would spin against XLA's.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        # Importing and tracing make many objects and little garbage. Searching them for it, as
-        # they come and again on exit, would take a third of a short run.
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-        atexit.register(gc.freeze)
     console = Console()
+    with console.showing():
+        if argv is None:
+            argv = sys.argv[1:]
+            _set_up_process()
+        return _answer(argv, console)
+
+
+def _set_up_process() -> None:
+    interrupt.stop_at_once()
+    cache.enable()
+    # NumPy's matrices here are small, and its idle threads would spin against XLA's.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing and tracing make many objects and little garbage. Searching them for it, as
+    # they come and again on exit, would take a third of a short run.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
+def _answer(argv: Sequence[str], console: Console) -> int:
     try:
         outcome, code = _run(argv, console)
     except SystemExit:  # argparse has printed the help or the version
@@ -77,8 +86,7 @@ def _run(argv: Sequence[str], console: Console) -> tuple[Outcome, int]:
         arguments = build_parser().parse_args(argv)
         if arguments.command is None:
             raise ModelError(f"give a command: {', '.join(COMMANDS)}. See 'jaxepi --help'.")
-        with console.showing(NegativeWarning):
-            outcome = COMMANDS[arguments.command].run(arguments, console)
+        outcome = COMMANDS[arguments.command].run(arguments, console)
     except ModelError as error:
         return Outcome(error=str(error)), BAD_INPUT
     except SolveError as error:

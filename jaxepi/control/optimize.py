@@ -9,9 +9,10 @@ from jaxepi.control.optimum import Optimum
 from jaxepi.control.prepare import Settings, optimal_controls, prepare_controls, under_strategy
 from jaxepi.control.textbook import TextbookSweep
 from jaxepi.errors import SolveError
-from jaxepi.integrate.diagnose import warn_if_negative
+from jaxepi.integrate.diagnose import warn_if_negative, warn_of_missed_start
 from jaxepi.integrate.policy import Policy
 from jaxepi.model.base import Model
+from jaxepi.model.goal import decided
 from jaxepi.model.spec import Strategy
 from jaxepi.model.validate import is_traced
 from jaxepi.tracing.flow import reporting
@@ -68,6 +69,7 @@ def optimize(
             best = optimal_controls(request, options, grow=max_intervals is None)
     if is_traced(best.cost):
         return best
+    warn_of_missed_start(decided(model, best.decisions))
     warn_if_negative(best.t, best.states, best.axes)
     if throw and not best.status:
         raise SolveError(explain(model, best), best)

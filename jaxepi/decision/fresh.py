@@ -1,6 +1,7 @@
 """How policies fare on members that they were not fitted to."""
 
 import functools
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -68,6 +69,8 @@ def scores_of(fresh: xr.Dataset, level: float, sign: float) -> xr.Dataset:
 
 def tried(model: Model, members: Draws, task: Any) -> xr.Dataset:
     """The task gives a `cost`, and whether it `violates` a constraint, for each of `POLICIES`."""
-    trials = run_ensemble(model, members, task)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Some members failed")  # `optimize_robust` says more
+        trials = run_ensemble(model, members, task)
     labelled = {name: (("member", "policy"), trials[name].values) for name in ("cost", "violates")}
     return trials.drop_vars(list(labelled)).assign(labelled).assign_coords(policy=list(POLICIES))

@@ -1,5 +1,6 @@
 """One policy for a whole ensemble, and how it fares on members that it has not seen."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -19,6 +20,7 @@ from jaxepi.display.summary import Summarised, Summary
 from jaxepi.display.table import Table
 from jaxepi.ensemble.sampling import Draws, Members, draw
 from jaxepi.errors import ModelError, SolveError
+from jaxepi.integrate.diagnose import warn_if_negative
 from jaxepi.limits import MAX_ROBUST_MEMBERS
 from jaxepi.model.base import Model
 from jaxepi.model.goal import sense
@@ -134,6 +136,14 @@ def optimize_robust(
         )
         trials = tried(own, unseen, task)
     scores = scores_of(trials, level, sense(model))
+    warn_if_negative(best.t, best.states, best.axes)
+    if failed := int(scores["failed"].max()):
+        warnings.warn(
+            (f"In strategy {strategy}, at" if isinstance(strategy, str) else "At")
+            + f" least {failed} of {trials.sizes['member']} fresh members failed or are "
+            "infeasible, and are left out of the mean and the CVaR.",
+            stacklevel=2,
+        )
     worth = sense(model) * float(scores["mean"][0] - scores["mean"][2])
     result = RobustOptimum(best, nominal, trials, scores, worth)
     for label, optimum in (("Robust", best), ("Nominal", nominal)):

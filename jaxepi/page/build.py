@@ -1,6 +1,9 @@
 """The sections of the page, in order. One that fails does not stop the rest."""
 
 import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.page import (
@@ -35,11 +38,16 @@ SECTIONS = [
 ]
 
 
-def build_parts(context: Context) -> dict[Section, Part]:
+def build_parts(context: Context, warned: Sequence[str] = ()) -> dict[Section, Part]:
+    """`warned` is the caller's growing list of warnings. Each section shows those that it added."""
     parts = {}
     for number, section in enumerate(SECTIONS, 1):
         context.progress(f"{section.title} ({number} of {len(SECTIONS)}) ...")
-        parts[section] = _attempt(section, context)
+        before = len(warned)
+        part = _attempt(section, context)
+        for message in part.warnings:
+            warnings.warn(message, stacklevel=2)
+        parts[section] = replace(part, warnings=warned[before:])
     return parts
 
 

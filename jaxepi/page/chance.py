@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi.display.markup import Content, note, table, tag
-from jaxepi.errors import ModelError
+from jaxepi.errors import ModelError, SolveError
 from jaxepi.figures.chance import figures
 from jaxepi.integrate.policy import Policy
 from jaxepi.model.base import Model
@@ -28,7 +28,7 @@ _CAPTIONS = {
 
 def _settings(context: Context) -> Settings:
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"):  # the runs will give them
             check_people(context.model)
     except ModelError:
         raise Unsupported("It needs flows, and compartments that count people.") from None
@@ -46,8 +46,7 @@ def _settings(context: Context) -> Settings:
 
 def _runs(context: Context, settings: Settings, model: Model, policy: Policy | None) -> Runs:
     end = context.until if policy is None else float(np.asarray(policy.t)[-1])
-    with warnings.catch_warnings(action="ignore"):  # of rounding, which the section notes
-        return study(context.spec, model, np.linspace(0, end, _TIMES), settings, policy)
+    return study(context.spec, model, np.linspace(0, end, _TIMES), settings, policy)
 
 
 def _shown(runs: Runs, stems: tuple[str, ...]) -> Content:
@@ -60,30 +59,40 @@ def _shown(runs: Runs, stems: tuple[str, ...]) -> Content:
     ]
 
 
+def _under_best_strategy(context: Context, settings: Settings) -> Runs:
+    """Runs under the cheapest optimum. Raises `Unsupported`, with the reason, if there is none."""
+    try:
+        solved = context.once(solve)
+    except (ModelError, SolveError):  # the section on strategies shows the error
+        raise Unsupported("No strategy could be optimised.") from None
+    if (name := solved.cheapest) is None:
+        raise Unsupported("No strategy converged.")
+    best = solved.optima[name]
+    model = decided(context.model.replace(solved.strategies[name].set), best.decisions)
+    runs = _runs(context, settings, model, best.policy if model.held else None)
+    runs.strategy = name
+    return runs
+
+
 def build(context: Context) -> Part:
     settings, structure = _settings(context), context.spec.structure
     plain = _runs(context, settings, context.model, None)
     if plain.failure:  # nobody asked for these runs, and the ODE may be sound
         raise Unsupported(plain.failure)
-    body, found = (
-        [_shown(plain, ("fan", "outcomes"))],
-        {"uncontrolled": results(plain), "controlled": None},
-    )
+    body = [_shown(plain, ("fan", "outcomes"))]
+    found = {"uncontrolled": results(plain), "controlled": None}
     failures = []
-    if (
-        chooses(structure)
-        and has_cost(structure)
-        and (name := (solved := context.once(solve)).cheapest)
-    ):
-        best = solved.optima[name]
-        model = decided(context.model.replace(solved.strategies[name].set), best.decisions)
-        runs = _runs(context, settings, model, best.policy if model.held else None)
-        runs.strategy, failures = name, [runs.failure] * bool(runs.failure)
-        body.append(_shown(runs, ("fan",)))
-        found["controlled"] = results(runs)
-    body.append(note("Initial values are rounded to whole people."))
+    if chooses(structure) and has_cost(structure):
+        try:
+            runs = _under_best_strategy(context, settings)
+        except (Unsupported, ModelError) as reason:
+            body.append(note(f"There are no runs under control. {reason}"))
+        else:
+            body.append(_shown(runs, ("fan",)))
+            found["controlled"] = results(runs)
+            failures = [runs.failure] if runs.failure else []
     facts = []
     if "major" in plain.outcomes:
         share = f"{plain.outcomes['major'].mean():.0%}"
         facts = [Fact("Chance of a major outbreak", share, f"in {plain.sound:,} uncontrolled runs")]
-    return Part(body, facts, found, failures)  # type: ignore[arg-type]
+    return Part(body, facts, found, failures)

@@ -1,6 +1,6 @@
 """The page around the sections: heading, summary and contents."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 
 from jaxepi.display.markup import Content, Html, badge, note, tag
@@ -13,7 +13,8 @@ from jaxepi.page.section import Context, Part, Section
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; form-action 'none'"
 
 
-def document(context: Context, parts: Mapping[Section, Part]) -> str:
+def document(context: Context, parts: Mapping[Section, Part], warnings: Sequence[str] = ()) -> str:
+    """The whole page. `warnings` are those that belong to no section."""
     structure = context.spec.structure
     title = structure.title or structure.name
     head = tag(
@@ -32,6 +33,7 @@ def document(context: Context, parts: Mapping[Section, Part]) -> str:
         tag("h1", title),
         tag("p.lead", _size(context.spec)),
         _summary(context, parts),
+        map(_warning, warnings),
         tag("nav", (_link(section, part) for section, part in parts.items())),
     )
     main = tag("main", (_section(section, part) for section, part in parts.items()))
@@ -64,6 +66,10 @@ def _summary(context: Context, parts: Mapping[Section, Part]) -> Content:
     ]
 
 
+def _warning(message: str) -> Html:
+    return tag("p.warning", f"Warning: {message}")
+
+
 def _link(section: Section, part: Part) -> Html:
     return tag(f"a.is-{part.status}", section.title, href=f"#{section.key}")
 
@@ -74,7 +80,7 @@ def _section(section: Section, part: Part) -> Html:
         tag("h2", section.title, [" ", badge("failed", "bad")] if part.failures else None),
         note(f"Omitted. {part.omitted}") if part.omitted else None,
         (tag("p.failed", message) for message in part.failures),
-        (tag("p.warning", f"Warning: {message}") for message in part.warnings),
+        map(_warning, part.warnings),
         part.body,
         id=section.key,
     )

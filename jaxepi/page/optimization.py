@@ -40,7 +40,7 @@ def build(context: Context) -> Part:
     ]
     remarks = map(note, [_MEANING, *notes(found)])
     body: Content = [table(_table(found)), remarks, shown, _figures(found)]
-    return Part(body, _facts(found), results(found), found.failures, found.warnings)
+    return Part(body, _facts(found), results(found), found.failures)
 
 
 def _table(found: Optimization) -> Table:

@@ -1,7 +1,5 @@
 """The sections on what the strategies buy: cost-effectiveness, and burden against effort."""
 
-import warnings
-
 from jaxepi.decision.economics import as_frame, comparison_of
 from jaxepi.decision.trade_off import trade_off
 from jaxepi.display.markup import note, table
@@ -9,7 +7,7 @@ from jaxepi.figures.policies import plot_plane, plot_trade_off
 from jaxepi.model.spec import Structure
 from jaxepi.page.optimization import require_problem, solve
 from jaxepi.page.section import Context, Fact, Part, Unsupported, figure
-from jaxepi.studies.optimization import missing_points, pricing_weights
+from jaxepi.studies.optimization import pricing_weights
 from jaxepi.studies.questions import names_infections
 from jaxepi.tables import policies
 
@@ -47,16 +45,11 @@ def curve(context: Context) -> Part:
         raise Unsupported("It needs a strategy that converged.")
     if not (weights := pricing_weights(context.model, name)):
         raise Unsupported("It needs a parameter that prices the controls and does nothing else.")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The trade-off did not")  # the section says so
-        curves = {
-            name: trade_off(context.model, name, weights=weights, hold=context.questions.hold)
-        }
+    curves = {name: trade_off(context.model, name, weights=weights, hold=context.questions.hold)}
     exhibit = policies.trade_offs(curves)
     drawn = plot_trade_off(curves, order=list(found.strategies))
     caption = f"The least burden that each effort can buy under {name}, the cheapest strategy."
     return Part(
         [figure(drawn, caption), table(exhibit.table), note(exhibit.note)],
         results={name: policies.trade_off_results(curves[name])},
-        warnings=missing_points(name, curves[name]),
     )

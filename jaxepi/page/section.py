@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxepi.display.markup import Content, Html, folded, join, note, tag
 from jaxepi.drawing.style import image
+from jaxepi.errors import ModelError, SolveError
 from jaxepi.model.file_model import FileModel, from_spec
 from jaxepi.model.spec import Spec
 from jaxepi.notation import formula
@@ -37,10 +38,15 @@ class Context:
     _known: dict[Callable, Any] = field(default_factory=dict, repr=False)
 
     def once(self, compute: Callable[["Context"], T]) -> T:
-        """`compute(self)`, shared between sections."""
+        """`compute(self)`, shared between sections. If it fails, so does each later call."""
         if compute not in self._known:
-            self._known[compute] = compute(self)
-        return self._known[compute]
+            try:
+                self._known[compute] = compute(self)
+            except (ModelError, SolveError) as error:
+                self._known[compute] = error
+        if isinstance(known := self._known[compute], Exception):
+            raise known
+        return known
 
     @property
     def model(self) -> FileModel:

@@ -3,7 +3,6 @@
 from jaxepi.display.markup import note, table
 from jaxepi.display.totals import course
 from jaxepi.figures.simulation import figures
-from jaxepi.integrate.diagnose import negative_compartments, unwarned
 from jaxepi.model.overview import assignments
 from jaxepi.page.section import Context, Part, figure
 from jaxepi.studies.simulation import study
@@ -15,8 +14,7 @@ _TIMES = 2001  # as in the analysis, so that they share a compilation
 
 def build(context: Context) -> Part:
     spec = context.spec
-    with unwarned():  # the page shows it
-        found = study(spec, context.until, _TIMES)
+    found = study(spec, context.until, _TIMES)
     path = found.path
     ends, pooling = course(path.t, path.states, path.axes)
     body = [
@@ -26,6 +24,5 @@ def build(context: Context) -> Part:
         note(pooling) if pooling else None,
         table(in_brief(spec.structure, path), "Events") if path.events else None,
     ]
-    warnings = list(negative_compartments(path.t, path.states, path.axes))
     failures = [found.failure] if found.failure else []
-    return Part(body, results=results(found), failures=failures, warnings=warnings)
+    return Part(body, results=results(found), failures=failures)

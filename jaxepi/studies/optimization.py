@@ -63,7 +63,6 @@ class Optimization:
     trade_offs: dict[str, "pd.DataFrame"] = field(default_factory=dict)
     comparison: Comparison | None = None
     failures: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
     @property
     def strategies(self) -> dict[str, Strategy]:
@@ -113,15 +112,20 @@ def study(
         _solve(found, model, name, settings, progress)
     # Last, as the first optimisation compiles its kernel on a spare core.
     found.uncontrolled, failure = uncontrolled_run(model)
-    found.warnings[:0] = _about_uncontrolled(found.uncontrolled, failure)
+    if failure:
+        warnings.warn(
+            f"the uncontrolled run failed, so there is no cost to compare with. {failure}",
+            stacklevel=2,
+        )
+    _warn_if_negative("without control", found.uncontrolled)
     if questions.compare:
         progress("Comparing cost-effectiveness ...")
         try:
             found.comparison = comparison_of(model, found.optima)
         except SolveError as error:
             # A run that failed has been reported already, and leaves nothing to compare.
-            messages = found.warnings if failure or found.failures else found.failures
-            messages.append(f"there is no cost-effectiveness table. {error}")
+            report = warnings.warn if failure or found.failures else found.failures.append
+            report(f"there is no cost-effectiveness table. {error}")
     for name in weights:
         from jaxepi.decision.trade_off import trade_off
 
@@ -130,14 +134,14 @@ def study(
             warnings.filterwarnings("ignore", "The trade-off did not")  # it becomes a failure
             curve = trade_off(model, name, weights=weights[name], hold=questions.hold)
         found.trade_offs[name] = curve
-        found.failures += missing_points(name, found.trade_offs[name])
+        found.failures += _missing_points(name, found.trade_offs[name])
     return found
 
 
-def _about_uncontrolled(path: Trajectory, failure: str | None) -> list[str]:
-    failed = f"the uncontrolled run failed, so there is no cost to compare with. {failure}"
-    negative = negative_compartments(path.t, path.states, path.axes)
-    return [failed] * bool(failure) + [f"without control, {message}" for message in negative]
+def _warn_if_negative(where: str, path: Trajectory | Optimum) -> None:
+    """Give the library's warning, preceded by which of the study's runs it is about."""
+    for message in negative_compartments(path.t, path.states, path.axes):
+        warnings.warn(f"{where}, {message}", stacklevel=2)
 
 
 def pricing_weights(model: Model, strategy: str) -> list[str]:
@@ -146,7 +150,7 @@ def pricing_weights(model: Model, strategy: str) -> list[str]:
     return control_weights(prepare(model, strategy)[0], model.held)
 
 
-def missing_points(strategy: str, curve: "pd.DataFrame") -> list[str]:
+def _missing_points(strategy: str, curve: "pd.DataFrame") -> list[str]:
     factors = ", ".join(f"{factor:.3g}" for factor in curve.index[~curve["converged"]])
     message = f"strategy {strategy}: the trade-off did not converge at the factors {factors}."
     return [message] if factors else []
@@ -212,14 +216,8 @@ def _solve(
             **asdict(robust),
         )
         best, nominal = result.optimum, result.nominal
-        if failed := int(result.scores["failed"].max()):
-            found.warnings.append(
-                f"in strategy {name}, at least {failed} of {robust.fresh} fresh members failed or "
-                "are infeasible, and are left out of the mean and the CVaR."
-            )
     found.optima[name] = best
-    for message in negative_compartments(best.t, best.states, best.axes):
-        found.warnings.append(f"in strategy {name}, {message}")
+    _warn_if_negative(f"in strategy {name}", best)
     if hold is not None and found.strategies[name].optimize:
         progress(f"Optimising strategy {name} without --hold ...")
         free = attempt(optimize, " without --hold", **({} if robust else settings))

@@ -26,16 +26,16 @@ main.main()
 
 
 @pytest.fixture
-def enable(tmp_path, monkeypatch, capsys):
+def enable(tmp_path, monkeypatch):
     """Gives the folder that JAX is told to use, and what was said."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
     monkeypatch.setattr(cache.location, "folder", None)
 
     def enable(chosen, **variables):
         monkeypatch.setattr(os, "environ", {VARIABLE: chosen} | variables)
-        cache.enable()
-        return os.environ.get(VARIABLE), capsys.readouterr().err
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            cache.enable()
+        return os.environ.get(VARIABLE), "".join(f"{each.message}\n" for each in caught)
 
     return enable
 

@@ -171,3 +171,26 @@ def test_a_file_that_appears_meanwhile_is_kept(cli, only):
     only(first=[Section("slow", "Slow", intrude)])
     assert cli("report sir").code == 1
     assert [path.read_text() for path in Path().iterdir()] == ["mine"]
+
+
+def test_chance_needs_no_optimum_and_warnings_stand_in_their_sections(cli, only):
+    Path("rule.toml").write_text(
+        """
+        flows = ["I ->: (g + u) * I"]
+        initial = { I = 100.2 }
+        parameters = { g = 0.1 }
+        events = { act = { when = "I >= 50", set = { g = 0.2 } } }
+        controls = { u = { bounds = [0, 1] } }
+        objective = { horizon = 5, running = "I + u^2" }
+        """
+    )
+    only("simulation", "strategies", "chance")
+    answer = cli("report rule.toml --json")
+    sections, page = answer.json["sections"], Page("rule-report.html")
+    assert "cannot be optimised beside threshold events" in sections["strategies"]["message"]
+    assert sections["chance"]["status"] == "done"
+    assert sections["chance"]["results"]["controlled"] is None
+    assert "There are no runs under control." in page.section("chance")
+    missed, rounded = answer.json["warnings"]
+    assert "already holds" in missed and "already holds" in page.section("simulation")
+    assert "rounded to whole people" in rounded and rounded in page.section("chance")

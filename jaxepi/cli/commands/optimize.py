@@ -18,7 +18,7 @@ from jaxepi.cli.policy import (
 )
 from jaxepi.errors import ModelError
 from jaxepi.limits import MAX_INTERVALS, MAX_ITERATIONS
-from jaxepi.model.overview import assignments, strategies_of
+from jaxepi.model.overview import strategies_of
 from jaxepi.model.spec import Spec, Strategy, Structure
 from jaxepi.studies.file_names import optimization_files, policy_files
 from jaxepi.studies.questions import Questions, names_infections
@@ -65,11 +65,7 @@ def run(arguments: Namespace, console: Console) -> Outcome:
         {"strategies": list(strategies), **options, **asdict(questions)},
         [*optimization_files(strategies), *extra],
     )
-    for label, strategy in strategies.items():
-        for name, value in strategy.set.items():
-            if name in job.overrides:
-                shown = assignments({name: value}).replace("=", " = ")
-                console.warn(f"strategy {label} sets {shown}, overriding --set {name}.")
+    job.warn_of_overrides(strategies)
     return _compute(job, strategies, questions, options)
 
 
@@ -142,6 +138,4 @@ def _compute(
     if steps := settings.pop("textbook_steps"):
         settings["method"] = TextbookSweep(steps=steps)
     found = study(job.spec, strategies, questions, settings, console.progress)
-    for message in found.warnings:
-        console.warn(message)
     return job.deliver("optimization", found, "\n".join(found.failures) or None)

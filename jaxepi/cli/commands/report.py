@@ -60,6 +60,7 @@ def run(arguments: Namespace, console: Console) -> Outcome:
     if arguments.out is None:
         alone.check()
     warn_without_horizon(job)
+    job.warn_of_overrides(strategies_of(spec.structure))
 
     from jaxepi.page.build import build_parts
     from jaxepi.page.document import document
@@ -68,11 +69,9 @@ def run(arguments: Namespace, console: Console) -> Outcome:
     context = Context(
         spec, job.overrides, progress=console.progress, questions=questions, **options
     )
-    parts = build_parts(context)
-    for part in parts.values():
-        for message in part.warnings:
-            console.warn(message)
-    page = document(context, parts).encode()
+    general = list(console.warnings)
+    parts = build_parts(context, console.warnings)
+    page = document(context, parts, general).encode()
     outcome = job.finish(_outcome(parts), lambda: {f"{stem}.html": page})
     return alone.save(page, outcome) if arguments.out is None else outcome
 

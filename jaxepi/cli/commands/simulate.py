@@ -62,6 +62,7 @@ def _stochastic(job: Job) -> Outcome:
     options = {"until": until, "points": arguments.points, "stochastic": [*given, strategy]}
     job.plan(options, CHANCE_FILES)
     warn_without_horizon(job)
+    job.warn_of_overrides([strategy])
     import numpy as np
 
     from jaxepi.control.optimize import optimize
