@@ -4,7 +4,6 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from jaxepi.cli.console import Console
 from jaxepi.data.options import CHOICES
 from jaxepi.errors import ModelError
 from jaxepi.text.suggest import excerpt
@@ -69,7 +68,7 @@ def reader_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def read_observed(
-    arguments: Namespace, columns: Iterable[str], day_zero: str | None, console: Console
+    arguments: Namespace, columns: Iterable[str], day_zero: str | None
 ) -> "pd.DataFrame":
     """`day_zero` is the model's own, if it has one."""
     from jaxepi.data.read import read_data  # pandas is slow to import
@@ -80,18 +79,8 @@ def read_observed(
     data = read_data(arguments.data, names, **options)
     if not (data.index > 0).any():
         raise ModelError("the data have no row after time zero, where the model starts.")
-    if early := int((data.index < 0).sum()):
-        console.warn(f"rows before time zero, where the model starts, are left out: {early}.")
-        data = data[data.index >= 0]
-    first, last = data.index[0], data.index[-1]
-    if first > 10 * (last - first) > 0:
-        console.warn(
-            f"the model starts at t = 0, but the data run from t = {first:g} to {last:g}. "
-            "Times count from the start, in the unit of the model's rates: move it with --day-zero."
-        )
-    if data.isna().all(axis=None) or (not arguments.group and data.isna().all().any()):
-        column = str(data.isna().all().idxmax())
-        raise ModelError(
-            " ".join([f"'{excerpt(column)}' has no value to fit.", *data.attrs["notes"][1:]])
-        )
-    return data.dropna(axis=1, how="all")
+    blank = data[data.index >= 0].isna().all()
+    if blank.all() or (blank.any() and not arguments.group):
+        column = excerpt(str(blank.idxmax()))
+        raise ModelError(" ".join([f"'{column}' has no value to fit.", *data.attrs["notes"][1:]]))
+    return data

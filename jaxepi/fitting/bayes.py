@@ -106,7 +106,7 @@ def fit_bayes(
     problem = set_up(
         model, data, observe, names, likelihood, ranges, level, draws, seed, forecast, holdout
     )
-    objective, start = problem.objective, problem.start
+    objective = problem.objective
     size, unknowns, seen = objective.size, objective.unknowns, objective.observations
     typical = jnp.log(jnp.abs(seen.values).max(0) + 1e-300)
 
@@ -124,7 +124,7 @@ def fit_bayes(
         return jnp.where(jnp.isfinite(density), -density, jnp.inf)
 
     # Chains start scattered about the greatest likelihood, as a solver is slow far from it.
-    top = best_tops(objective, start, 4, seed)[1][0][0]
+    top = best_tops(problem, 4, seed)[1][0][0]
     local = objective.at(top)
     bounded = np.isfinite(unknowns.low) & np.isfinite(unknowns.high)
     centre = np.where(bounded, np.clip(top[:size], -4, 4), top[:size])

@@ -10,7 +10,7 @@ from jaxepi.data.options import option
 from jaxepi.errors import ModelError
 from jaxepi.expressions.tree import Series
 from jaxepi.fitting.objective import LEAST_SD, Objective
-from jaxepi.fitting.observations import quoted
+from jaxepi.fitting.observations import Observations, quoted
 from jaxepi.model.base import Model, as_float, with_fields
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.overview import day_zero_of
@@ -130,6 +130,32 @@ def on_running_totals(objective: Objective, best: np.ndarray, counts: Collection
         words.format(quoted(columns), option("difference", excerpt(columns[0].partition("[")[0])))
         for words, columns in suspects.items()
     ]
+
+
+def on_times(seen: Observations, times: np.ndarray) -> list[str]:
+    """Signs that time zero is misplaced, or that rows are missing. `times` are the data's own."""
+    if len(times) < 2:
+        return []
+    notes, steps = [], np.diff(times, prepend=0.0)
+    if times[0] > 10 * (times[-1] - times[0]):
+        notes.append(
+            f"The model starts at t = 0, but the data run from t = {times[0]:g} to {times[-1]:g}. "
+            "Times count from the start, in the unit of the model's rates: move it with "
+            f"{option('day_zero', 'DATE')}."
+        )
+    usual = np.quantile(steps[1:], 0.5, method="lower")
+    long = np.asarray(seen.present)[: len(times)] & (steps > 1.5 * usual)[:, None]
+    rows_of = defaultdict[str, set[int]](set)
+    for row, i in np.argwhere(long & (np.array(seen.kinds) == "incidence")):
+        rows_of[seen.columns[i].partition("[")[0]].add(row)
+    for column, rows in rows_of.items():
+        end, step = times[min(rows)], steps[min(rows)]
+        notes.append(
+            f"'{excerpt(column)}' at t = {end:g} is taken to count all since t = {end - step:g}, "
+            f"a span of {step:g}, though the usual step is {usual:g} (such rows: {len(rows)}). "
+            "If reports are missing, give them rows with blank cells."
+        )
+    return notes
 
 
 def on_series(model: Model, data: pd.DataFrame, end: float) -> list[str]:

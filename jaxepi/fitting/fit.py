@@ -14,7 +14,7 @@ from jaxepi.fitting.likelihoods import Likelihood
 from jaxepi.fitting.maximise import SAME_TOP, Top, hessian, hop, limits, maximise, profile_end, scan
 from jaxepi.fitting.objective import Local, Objective
 from jaxepi.fitting.observations import Observe
-from jaxepi.fitting.problem import set_up
+from jaxepi.fitting.problem import Problem, set_up
 from jaxepi.fitting.result import Fit
 from jaxepi.fitting.summary import conclude
 from jaxepi.fitting.unknowns import Bounds
@@ -33,18 +33,19 @@ def _reaching(best: Top, tops: list[Top]) -> int:
     return sum(value - best[1] < SAME_TOP for _, value in tops)
 
 
-def best_tops(
-    objective: Objective, start: np.ndarray, starts: int, seed: int
-) -> tuple[list[Top], list[Top]]:
+def best_tops(problem: Problem, starts: int, seed: int) -> tuple[list[Top], list[Top]]:
     """The starts' tops, and those near the best if the starts disagree; the best first in each."""
+    objective, start = problem.objective, problem.start
     tops = maximise(objective, start, starts, seed)
     if not np.isfinite(tops[0][1]):
+        # There will be no result to hold the notes on the data, and they may name the cause.
+        notes = "".join(f" {note}" for note in problem.notes)
         for point, _ in tops:
             if np.isfinite((local := objective.relaxed().value_at(point)).value):
-                raise ModelError(cautions.impossible_count(objective, local.mean))
+                raise ModelError(cautions.impossible_count(objective, local.mean) + notes)
         raise SolveError(
             f"{objective.model.name} gives no finite prediction from any start: simulate it up to "
-            "the data's last time to see why."
+            f"the data's last time to see why.{notes}"
         )
     best, box = tops[0], limits(objective, start)
     agreeing = _reaching(best, tops)
@@ -165,7 +166,7 @@ def fit(
     size, count = objective.size, int(objective.observations.present.sum())
     if count <= size:
         raise ModelError(f"{count} observations are too few to estimate {size} values.")
-    tops, near = best_tops(objective, start, starts, seed)
+    tops, near = best_tops(problem, starts, seed)
     top, value = near[0]
     local = objective.at(top)
     covariance, flat, gain, rough = _covariance(objective, top, local)

@@ -124,19 +124,26 @@ def _meaning(model: Model, column: str, given: Any) -> tuple[str, Callable[..., 
     return kind, function, strata_of(shape, next(labelled, ()))
 
 
+def from_time_zero(data: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """The rows that a model can predict, and a note on any others."""
+    if not pd.api.types.is_numeric_dtype(data.index):
+        raise ModelError("The data's index must be the model's time, as `read_data` gives it.")
+    early = data.index.to_numpy(float) < 0
+    note = f"Rows before time zero, where the model starts, are left out: {early.sum()}."
+    return (data[~early], [note]) if early.any() else (data, [])
+
+
 def _table(
     data: pd.DataFrame, columns: list[str], forecast: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times and the values, with blank rows for a forecast."""
-    if not pd.api.types.is_numeric_dtype(data.index):
-        raise ModelError("The data's index must be the model's time, as `read_data` gives it.")
     try:
         times = data.index.to_numpy(float)
         values = data.rename(columns=str)[columns].to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise ModelError(f"The observed columns are not all numbers: {error}.") from None
     if not (len(times) and np.all(np.diff(times) > 0) and times[0] >= 0 and 0 < times[-1] < np.inf):
-        raise ModelError("The data's times must increase, from zero or later.")
+        raise ModelError("The data's times must increase, and go past zero.")
     step = np.median(np.diff(times)[-12:]) if len(times) > 1 else times[0]
     if not 0 <= forecast / step <= _LONGEST_FORECAST:
         raise ModelError(
@@ -168,12 +175,13 @@ def observations(
     model: Model, data: pd.DataFrame, observe: Observe, counts: bool, forecast: float = 0.0
 ) -> tuple[Observations, list[str]]:
     """The checked observations, and notes on any that cannot be used."""
-    if not isinstance(data, pd.DataFrame) or not observe:
-        raise ModelError("A fit needs a DataFrame indexed by time, and a column to observe.")
+    # A group whose cells are all blank is a group with no data, which gets a note.
+    blank = {c for c, cells in data.items() if str(c).endswith("]") and cells.isna().all()}
+    offered = [column for column in data if column not in blank or column in observe]
     sources, columns, kinds, notes = [], list[str](), list[str](), list[str]()
     for name, given in observe.items():
         kind, function, axes = _meaning(model, name, given)
-        places, remarks = columns_of(str(name), axes, data)
+        places, remarks = columns_of(str(name), axes, offered)
         sources.append(_Source(kind, function, tuple(places.values())))
         columns, kinds, notes = [*columns, *places], kinds + [kind] * len(places), notes + remarks
         if (

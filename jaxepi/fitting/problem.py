@@ -10,7 +10,7 @@ from jaxepi.errors import ModelError
 from jaxepi.fitting import cautions
 from jaxepi.fitting.likelihoods import Likelihood, check_likelihood
 from jaxepi.fitting.objective import Objective
-from jaxepi.fitting.observations import Observations, Observe, observations
+from jaxepi.fitting.observations import Observations, Observe, from_time_zero, observations
 from jaxepi.fitting.unknowns import Bounds, unknowns
 from jaxepi.limits import MAX_DRAWS
 from jaxepi.model.base import Model
@@ -47,9 +47,13 @@ def set_up(
     for name, span in (("forecast", forecast), ("holdout", holdout)):
         if np.asarray(span).dtype.kind not in "iuf":
             raise ModelError(f"`{name}` is a length of time in the model's unit, not {span!r}.")
-    whole, notes = observations(model, data, observe, likelihood != "normal", forecast)
-    notes += cautions.on_series(model, data, float(whole.times[-1]))
+    if not isinstance(data, pd.DataFrame) or not observe:
+        raise ModelError("A fit needs a DataFrame indexed by time, and a column to observe.")
+    data, notes = from_time_zero(data)
+    whole, remarks = observations(model, data, observe, likelihood != "normal", forecast)
     times = data.index.to_numpy(float)
+    notes += remarks + cautions.on_times(whole, times)
+    notes += cautions.on_series(model, data, float(whole.times[-1]))
     fitted = times[(times > 0) & (times <= times[-1] - holdout + 1e-9 * times[-1])]
     if not (holdout >= 0 and len(fitted)):
         raise ModelError(f"`holdout` must be a time that leaves some rows to fit, not {holdout}.")

@@ -75,10 +75,20 @@ def test_the_data_are_checked_before_jax_loads(python, tmp_path):
     assert out.split() == ["2", "False"] and "too few" in err
 
 
-def test_rows_that_may_be_misread_get_a_warning(cli):
+@pytest.mark.slow
+def test_the_warnings_of_the_command_are_those_of_the_library(cli):
     rows = "".join(f"2020-03-{day:02},{day}\n" for day in (1, 2, 3, 4, 5, 8))
     Path("flu.csv").write_text(f"date,in_bed\n{rows}")
     line = FIT.replace("=I", "=incidence(gamma*I)")
-    # The folder is refused after the data have been checked, which spares a fit.
-    early, gap = cli(f"{line} --day-zero 2020-03-02 --out flu.csv --json").json["warnings"]
-    assert "before time zero" in early and "at t = 6 is taken to count all since t = 3" in gap
+    printed = cli(f"{line} --day-zero 2020-03-02 --starts 1 --draws 10 --json").json["warnings"]
+    found = jaxepi.fit(
+        jaxepi.load("flu.toml"),
+        jaxepi.read_data("flu.csv", day_zero="2020-03-02"),
+        {"in_bed": "incidence(gamma*I)"},
+        ["beta", "gamma"],
+        starts=1,
+        draws=10,
+    )
+    assert printed == list(found.warnings)
+    for words in ("before time zero", "at t = 6 is taken to count all since t = 3"):
+        assert any(words in warning for warning in printed)

@@ -93,7 +93,7 @@ def _names(text: str) -> list[str]:
 
 def run(arguments: Namespace, console: Console) -> Outcome:
     job = Job(arguments, console)
-    kinds = _check_observations(job.spec, arguments.observe)
+    _check_observations(job.spec, arguments.observe)
     _check_estimates(job.spec, arguments.estimate)
     options: dict[str, Any] = {
         "observe": dict(arguments.observe),
@@ -110,23 +110,21 @@ def run(arguments: Namespace, console: Console) -> Outcome:
     else:
         options["bounds"] = _bounds(job)
         options |= {"starts": arguments.starts or _STARTS, "profile": arguments.profile}
-    data = read_observed(arguments, kinds, day_zero_of(job.spec.structure), console)
-    _check_data(job, data, kinds)
+    data = read_observed(arguments, options["observe"], day_zero_of(job.spec.structure))
+    _check_data(arguments, data[data.index >= 0])
     # The data count by their bytes, so that another path to the same file is the same input.
     source = {"sha256": digest(Path(arguments.data).read_bytes()), **reader_options(arguments)}
     job.plan({**options, "bayes": arguments.bayes, "data": source}, FIT_FILES)
     return _compute(job, data, options)
 
 
-def _check_observations(spec: Spec, observe: list[tuple[str, str]]) -> dict[str, str]:
-    """The kind of each column."""
-    structure, kinds = spec.structure, {}
-    names = {*structure.compartments, *spec.parameters, *spec.held}
+def _check_observations(spec: Spec, observe: list[tuple[str, str]]) -> None:
+    names = {*spec.structure.compartments, *spec.parameters, *spec.held}
+    columns = [column for column, _ in observe]
     for column, text in observe:
-        if column in kinds:
+        if columns.count(column) > 1:
             raise ModelError(f"--observe names the column '{excerpt(column)}' twice.")
-        kinds[column] = parse_observation(column, text, names, structure)[0]
-    return kinds
+        parse_observation(column, text, names, spec.structure)
 
 
 def _check_estimates(spec: Spec, names: list[str]) -> None:
@@ -187,24 +185,12 @@ def _check_bayes(job: Job) -> None:
         raise ModelError("--bayes needs NumPyro: pip install 'jaxepi[bayes]'.")
 
 
-def _check_data(job: Job, data: "pd.DataFrame", kinds: dict[str, str]) -> None:
-    arguments = job.arguments
+def _check_data(arguments: Namespace, data: "pd.DataFrame") -> None:
     count, size = int(data.count().sum()), len(arguments.estimate)
     if count <= size and not arguments.bayes:
         raise ModelError(f"{count} observations are too few to estimate {size} values.")
     if arguments.likelihood != "normal" and (data < 0).any(axis=None):
         raise ModelError("--negative keep needs --likelihood normal: a count cannot be negative.")
-    steps = data.index.to_series().diff().fillna(data.index[0])
-    usual = steps.iloc[1:].quantile(0.5, interpolation="lower")
-    for column in (column for column in kinds if kinds[column] == "incidence"):
-        own = data[[name for name in data if column in (name, name.partition("[")[0])]]
-        if len(long := steps[(steps > 1.5 * usual) & own.notna().any(axis=1)]):
-            end, step = long.index[0], long.iloc[0]
-            job.console.warn(
-                f"'{excerpt(column)}' at t = {end:g} is taken to count all since t = "
-                f"{end - step:g}, though the usual step is {usual:g} (such rows: {len(long)}). "
-                "If reports are missing, give them rows with blank cells."
-            )
 
 
 def _compute(job: Job, data: "pd.DataFrame", options: dict[str, Any]) -> Outcome:
