@@ -13,7 +13,7 @@ from jaxepi.errors import ModelError
 from jaxepi.model.base import Model, Scalar, evaluate_all
 from jaxepi.model.event import evaluate_events, events_of
 from jaxepi.model.goal import sense
-from jaxepi.tracing.program import closes_over_tracers, identify, trace
+from jaxepi.tracing.program import closes_over_tracers, identify, trace_with_shapes
 
 _REMEMBERED = 64
 _known: OrderedDict[Hashable, tuple[Any, Hashable]] = OrderedDict()
@@ -24,7 +24,7 @@ def behaviour(model: Model) -> Hashable | None:
     before, found = _known.get(_form(model), (None, None))
     if before is not None and before == snapshot(model):
         return found
-    program = trace(_all_methods, model, jnp.zeros(()))
+    program, shapes = trace_with_shapes(_all_methods, model, jnp.zeros(()))
     if closes_over_tracers(program):
         return None
     described = model.infected, model.horizon, model.controls, model.strategies, model.axes
@@ -32,7 +32,7 @@ def behaviour(model: Model) -> Hashable | None:
     kinds.append(sense(model))
     for name, event in events_of(model).items():
         kinds.append((name, event.when is None, [move[:2] for move in event.move], [*event.set]))
-    found = identify(program), repr(kinds), _exact(described)
+    found = identify(program), jax.tree.structure(shapes), repr(kinds), _exact(described)
     remember(model, found)
     return found
 
@@ -53,7 +53,7 @@ def _all_methods(model: Model, t: Scalar) -> Any:
     x, u = model.initial_state(), model.held
     flows = [(*map(_as_number, flow[:2]), flow[2]) for flow in model.flows(t, x, u)]
     found = [x, model.jumps(), flows, evaluate_all(model, t, x, u), model.terminal_cost(t, x)]
-    found += evaluate_events(model, t, x)
+    found += [*evaluate_events(model, t, x), model._outputs(t, x, u)]
     with suppress(ModelError):  # only R0 needs these
         found.append(model.new_infections(t, x, u))
     return found

@@ -7,6 +7,7 @@ import os
 import platform
 import types
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ _PLAIN = (type(None), bool, int, float, str)
 
 
 class UnknownCodeError(Exception):
-    """The arguments hold code from outside jaxepi, which could change unnoticed."""
+    """Some code, or something that it reads, could change unnoticed."""
 
 
 def fingerprint(*values: Any) -> str:
@@ -63,7 +64,19 @@ def _surroundings() -> tuple[Any, ...]:
     settings = sorted(
         item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_", "EQX_"))
     )
-    return code, versions(("jax", "jaxlib", "diffrax", "equinox")), settings, _processor()
+    libraries = versions(("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy"))
+    return code, libraries, settings, _file_of_flags(), _processor()
+
+
+def _file_of_flags() -> bytes | None:
+    """XLA reads a value of XLA_FLAGS that does not start with a dash as the name of a file."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if flags.strip()[:1] in ("", "-"):
+        return None
+    with suppress(OSError):
+        if Path(flags).is_file():  # a pipe can be read only once
+            return Path(flags).read_bytes()
+    raise UnknownCodeError
 
 
 def _processor() -> str:

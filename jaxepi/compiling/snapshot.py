@@ -15,17 +15,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxepi.compiling.fingerprint import UnknownCodeError
+
 # Libraries whose functions depend on their arguments alone, apart from the names that follow.
-_LIBRARIES = {"jax", "jaxlib", "equinox", "jaxtyping", "jaxepi", "numpy", "math", "builtins"}
-_LIBRARIES |= {"abc", "collections", "functools", "itertools", "operator"}
-_READ_ELSEWHERE = {"open", "input", "eval", "exec", "globals", "getattr", "vars", "__import__"}
-_READ_ELSEWHERE |= {"load", "loadtxt", "genfromtxt", "fromfile", "memmap", "random", "config"}
+PURE_LIBRARIES = {"jax", "jaxlib", "equinox", "jaxtyping", "jaxepi", "numpy", "math", "builtins"}
+PURE_LIBRARIES |= {"abc", "collections", "functools", "itertools", "operator"}
+READ_ELSEWHERE = {"open", "input", "eval", "exec", "globals", "getattr", "vars", "__import__"}
+READ_ELSEWHERE |= {"load", "loadtxt", "genfromtxt", "fromfile", "memmap", "random", "config"}
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, slice, range)
 _NEVER_TRACED = {"__init__", "__check_init__", "__post_init__", "__repr__", "__replace__"}
-
-
-class _UnknownError(Exception):
-    pass
 
 
 class _Same:
@@ -42,12 +40,12 @@ def snapshot(module: eqx.Module) -> Any:
     """`None` if it cannot be known. The module's own arrays are arguments, and are left out."""
     try:
         return _described(module, set(), own=True)
-    except (_UnknownError, RecursionError, ValueError):  # ValueError: an empty cell
+    except (UnknownCodeError, RecursionError, ValueError):  # ValueError: an empty cell
         return None
 
 
 def _is_library(name: Any) -> bool:
-    return isinstance(name, str) and name.partition(".")[0] in _LIBRARIES
+    return isinstance(name, str) and name.partition(".")[0] in PURE_LIBRARIES
 
 
 def _described(value: Any, seen: set[int], own: bool = False) -> Any:
@@ -69,7 +67,7 @@ def _described(value: Any, seen: set[int], own: bool = False) -> Any:
 
 def _described_array(value: Any) -> Any:
     if isinstance(value, jax.core.Tracer) or value.dtype == object:
-        raise _UnknownError
+        raise UnknownCodeError
     if isinstance(value, jax.Array):
         return _Same(value)
     return np.dtype(value.dtype).str, value.shape, value.tobytes()
@@ -80,13 +78,13 @@ def _parts(value: Any, seen: set[int], own: bool) -> Any:
         case types.FunctionType():
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
             scope = value.__globals__
-            names = () if _is_library(scope.get("__name__")) else _names(value.__code__)
+            names = () if _is_library(scope.get("__name__")) else names_read(value.__code__)
             read = [scope[name] for name in names if name in scope]
             defaults = value.__defaults__, value.__kwdefaults__, value.__dict__
             return _Same(value.__code__), _described([cells, read, defaults], seen)
         case type():
             users = (base for base in value.__mro__ if not _is_library(base.__module__))
-            return _Same(value), _described([_members(base) for base in users], seen)
+            return _Same(value), _described([class_members(base) for base in users], seen)
         case property():
             return _described(value.fget, seen)
         case staticmethod() | classmethod():
@@ -103,10 +101,10 @@ def _parts(value: Any, seen: set[int], own: bool) -> Any:
         return _described(type(value), seen), _described(fields, seen, own)
     if callable(value) and _is_library(getattr(value, "__module__", None)):
         return _Same(value)
-    raise _UnknownError
+    raise UnknownCodeError
 
 
-def _members(kind: type) -> dict[str, Any]:
+def class_members(kind: type) -> dict[str, Any]:
     def counts(name: str, member: Any) -> bool:
         if not name.startswith(("__", "_abc_")):
             return name != "uncertainty"
@@ -118,10 +116,10 @@ def _members(kind: type) -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=1024)
-def _names(code: types.CodeType) -> tuple[str, ...]:
+def names_read(code: types.CodeType) -> tuple[str, ...]:
     """The names that this code, and code within it, may look up."""
     imports = any(step.opname == "IMPORT_NAME" for step in dis.get_instructions(code))
-    if imports or _READ_ELSEWHERE & set(code.co_names):
-        raise _UnknownError
-    inner = (_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
+    if imports or READ_ELSEWHERE & set(code.co_names):
+        raise UnknownCodeError
+    inner = (names_read(c) for c in code.co_consts if isinstance(c, types.CodeType))
     return tuple(dict.fromkeys(code.co_names + sum(inner, ())))

@@ -1,6 +1,7 @@
 """A finished chunk of members, and a description of what computed it."""
 
 import json
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 from urllib.parse import quote, unquote
 
@@ -24,9 +25,18 @@ def this_worker() -> dict[str, Any]:
     }
 
 
+def layout_of(member: Mapping[str, Any]) -> str:
+    """The name, type and shape of each output of one member, in order."""
+    return ", ".join(f"{name!r} {x.dtype.name}{list(x.shape)}" for name, x in member.items())
+
+
 class Chunk(NamedTuple):
     outputs: Outputs
     worker: dict[str, Any]
+
+    @property
+    def layout(self) -> str:
+        return layout_of({name: values[0] for name, values in self.outputs.items()})
 
     def to_arrays(self) -> Outputs:
         """For a checkpoint. A zip file alters some names, and NumPy takes `a.npy` for `a`."""

@@ -93,11 +93,15 @@ def many_members(task: Task, model: Model, draws: Values, vectorize: bool | None
     return jax.vmap(member)(draws) if vectorize else jax.lax.map(member, draws)
 
 
+def first_member(draws: Draws) -> Draws:
+    return {name: column[0, ...] for name, column in draws.items()}
+
+
 def stamp_of(task: Task, model: Model, draws: Draws) -> str:
     """A user's task may read globals, which `jit` would not notice."""
     if type(task).__module__.startswith("jaxepi.") and getattr(task, "controls", None) is None:
         return ""
-    return stamp(one_member, task, model, {name: column[0, ...] for name, column in draws.items()})
+    return stamp(one_member, task, model, first_member(draws))
 
 
 @functools.partial(compiled, whole_models=True)

@@ -15,20 +15,21 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.ensemble.chance import KEY, Chance, keys_for
-from jaxepi.ensemble.checkpoint import Checkpoint, fingerprints
-from jaxepi.ensemble.chunk import Chunk, Outputs
+from jaxepi.ensemble.checkpoint import Checkpoint, UnverifiableError, fingerprints
+from jaxepi.ensemble.chunk import Chunk, Outputs, layout_of
 from jaxepi.ensemble.chunk_size import default_chunk_size
 from jaxepi.ensemble.dataset import describe_workers, to_dataset
 from jaxepi.ensemble.executors import ClusterError, on_cluster, on_threads
-from jaxepi.ensemble.kernel import Task, one_member, run_chunk, stamp_of
+from jaxepi.ensemble.kernel import Task, first_member, one_member, run_chunk, stamp_of
 from jaxepi.ensemble.memory import require_memory, results_bytes
-from jaxepi.ensemble.sampling import Design, Members, draw, extent
+from jaxepi.ensemble.sampling import Design, Draws, Members, draw, extent
 from jaxepi.ensemble.summaries import Summaries
-from jaxepi.errors import NegativeWarning
+from jaxepi.errors import NegativeWarning, SolveError
 from jaxepi.integrate.diagnose import negative_members
 from jaxepi.limits import MAX_MEMBERS
 from jaxepi.model.base import Model
 from jaxepi.model.validate import check_count
+from jaxepi.tracing.program import trace_with_shapes
 
 # Below this many, tracing the task once more to learn its size would take longer than drawing.
 _MANY_MEMBERS = 200_000
@@ -38,6 +39,22 @@ def _require_room(count: int, drawn: int, member: Mapping[str, Any]) -> None:
     """`member` has the shape and type of one member's outputs."""
     size = sum(value.size * value.dtype.itemsize for value in member.values())
     require_memory(count, results_bytes(drawn, size))
+
+
+def _opened(folder: Path, task: Task, model: Model, draws: Draws, size: int) -> Checkpoint | None:
+    def member() -> Mapping[str, Any]:
+        return trace_with_shapes(one_member, task, model, first_member(draws))[1]
+
+    count = len(next(iter(draws.values())))
+    try:
+        return Checkpoint(folder, fingerprints(task, model, draws), size, member, count)
+    except UnverifiableError as reason:
+        warnings.warn(
+            f"The checkpoint in '{folder}' is neither read nor written, since {reason}. Every "
+            "member will be run.",
+            stacklevel=3,
+        )
+        return None
 
 
 def run_ensemble(
@@ -83,10 +100,9 @@ def run_ensemble(
         fed = draws | {KEY: keys_for(seed, count)}
     size = default_chunk_size(model, task, count) if chunk_size is None else chunk_size
     check_count("chunk_size", size, MAX_MEMBERS)
-    size, store = min(size, count), None
-    if checkpoint is not None:
-        store = Checkpoint(Path(checkpoint), fingerprints(task, model, fed), size)
-        size = store.chunk_size
+    size = min(size, count)
+    store = None if checkpoint is None else _opened(Path(checkpoint), task, model, fed, size)
+    size = store.chunk_size if store else size
 
     outputs: Outputs = {}
     by_worker: Counter[str] = Counter()
@@ -94,9 +110,14 @@ def run_ensemble(
     def collect(index: int, chunk: Chunk) -> None:
         if not outputs:
             _require_room(count, drawn, {name: v[0] for name, v in chunk.outputs.items()})
-        for name, values in chunk.outputs.items():
-            if name not in outputs:
+            for name, values in chunk.outputs.items():
                 outputs[name] = np.empty((count, *values.shape[1:]), values.dtype)
+        if chunk.layout != (expected := layout_of({name: v[0] for name, v in outputs.items()})):
+            raise SolveError(
+                f"Some members gave the outputs {expected}, and others {chunk.layout}. The task "
+                "changed during the run, or the workers have different versions of its code."
+            )
+        for name, values in chunk.outputs.items():
             outputs[name][index * size : (index + 1) * size] = values
         by_worker[json.dumps(chunk.worker)] += len(chunk.outputs["status"])
         if progress:
@@ -105,7 +126,7 @@ def run_ensemble(
     waiting = []
     for index in range(-(-count // size)):
         if store and (stored := store.read(index)):
-            collect(index, Chunk.from_arrays(stored))
+            collect(index, stored)
         else:
             waiting.append(index)
     chunks = ((i, {k: v[i * size : (i + 1) * size] for k, v in fed.items()}) for i in waiting)
@@ -116,7 +137,7 @@ def run_ensemble(
         with closing(finished):
             for index, chunk in finished:
                 if store:
-                    store.write(index, chunk.to_arrays())
+                    store.write(index, chunk)
                 collect(index, chunk)
     except ClusterError as error:
         kept = f"are kept in '{checkpoint}': run again to resume" if store else "had finished"

@@ -22,7 +22,8 @@ class Identity:
     """Equal for programs that compute the same. Only `digest` holds from process to process."""
 
     digest: str
-    callbacks: tuple[Any, ...] = ()
+    callbacks: tuple[Any, ...] = ()  # Python functions, of which the digest knows only the names
+    answering: tuple[Any, ...] = ()  # those of them that return values to the program
 
 
 _inner: WeakKeyDictionary[Any, Identity] = WeakKeyDictionary()  # `jit` reuses its programs
@@ -37,8 +38,13 @@ def bind(equation: JaxprEqn, *values: Any) -> Any:
 
 def trace(function: Callable[..., Any], *arguments: Any) -> ClosedJaxpr:
     """A new trace, in the arrays among the arguments. JAX would reuse one of `function` itself."""
+    return trace_with_shapes(function, *arguments)[0]
+
+
+def trace_with_shapes(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, Any]:
+    """Also return the result's tree of shapes, since a program has no names for its results."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
-    return jax.make_jaxpr(lambda arrays: function(*eqx.combine(arrays, rest)))(arrays)
+    return jax.make_jaxpr(lambda a: function(*eqx.combine(a, rest)), return_shape=True)(arrays)
 
 
 def reads_time(function: Callable[..., Any], *rest: Any) -> bool:
@@ -54,10 +60,10 @@ def closes_over_tracers(program: ClosedJaxpr) -> bool:
 
 def stamp(function: Callable[..., Any], *arguments: Any) -> str:
     """Pass this to `jit` beside a user's function, to have it compiled again if it has changed."""
-    program = trace(function, *arguments)
+    program, shapes = trace_with_shapes(function, *arguments)
     identity = identify(program)
-    unique = uuid.uuid4() if closes_over_tracers(program) else None
-    return f"{identity.digest}{[id(callback) for callback in identity.callbacks]}{unique}"
+    unique = uuid.uuid4() if identity.callbacks or closes_over_tracers(program) else None
+    return f"{identity.digest}{jax.tree.structure(shapes)}{unique}"
 
 
 def identify(program: ClosedJaxpr | Jaxpr, *, numbers: bool = True) -> Identity:
@@ -67,6 +73,7 @@ def identify(program: ClosedJaxpr | Jaxpr, *, numbers: bool = True) -> Identity:
     """
     digest = hashlib.sha256()
     callbacks: list[Any] = []
+    answering: list[Any] = []
 
     def add(value: Any, numbers: bool = True) -> None:
         if isinstance(value, ClosedJaxpr | Jaxpr):
@@ -74,6 +81,7 @@ def identify(program: ClosedJaxpr | Jaxpr, *, numbers: bool = True) -> Identity:
                 _inner[value] = identify(value)
             add(_inner[value].digest)
             callbacks.extend(_inner[value].callbacks)
+            answering.extend(_inner[value].answering)
         elif isinstance(value, tuple | list):
             add(len(value))
             for item in value:
@@ -96,10 +104,17 @@ def identify(program: ClosedJaxpr | Jaxpr, *, numbers: bool = True) -> Identity:
         add((equation.primitive.name, sorted(equation.params.items())))
         add_variables(equation.invars)
         places.update({v: len(places) + k for k, v in enumerate(equation.outvars)})
-        if "callback" in equation.params:
-            callbacks.append(equation.params["callback"])
+        if (callback := equation.params.get("callback")) and not _only_raises(callback):
+            callbacks.append(callback)
+            answering.extend([callback] if equation.outvars else [])
     add_variables(jaxpr.outvars)
-    return Identity(digest.hexdigest(), tuple(callbacks))
+    return Identity(digest.hexdigest(), tuple(callbacks), tuple(answering))
+
+
+def _only_raises(callback: Any) -> bool:
+    """Whether it is that of `equinox.error_if`, with which diffrax checks its arguments."""
+    function = getattr(callback, "callback_func", None)
+    return getattr(function, "__module__", None) == "equinox._errors"
 
 
 def _value(literal: Literal) -> np.ndarray:

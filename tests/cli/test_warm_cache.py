@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxepi.cli import cache
-from jaxepi.compiling.fingerprint import UnknownCodeError, fingerprint
+from jaxepi.compiling.fingerprint import UnknownCodeError, _surroundings, fingerprint
 
 DECAY = """
 flows = ["X -> : k * X"]
@@ -120,3 +120,20 @@ def test_code_from_outside_is_never_given_a_fingerprint():
     for value in (lambda: 0, json.JSONDecoder, object()):
         with pytest.raises(UnknownCodeError):
             fingerprint((1, [value]))
+
+
+def test_the_text_of_a_file_of_xla_flags_is_in_the_fingerprint(tmp_path, monkeypatch):
+    def with_flags(text):
+        (tmp_path / "flags").write_text(text)
+        _surroundings.cache_clear()
+        return fingerprint(1)
+
+    monkeypatch.setenv("XLA_FLAGS", str(tmp_path / "flags"))
+    exact, fast = (f"--xla_cpu_enable_fast_math={value}" for value in ("false", "true"))
+    try:
+        assert with_flags(exact) == with_flags(exact) != with_flags(fast)
+        monkeypatch.setenv("XLA_FLAGS", str(tmp_path / "missing"))
+        with pytest.raises(UnknownCodeError):
+            with_flags(exact)
+    finally:
+        _surroundings.cache_clear()
