@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 from jaxepi.data.cells import Cell, Row, Sheet, is_comment
-from jaxepi.data.labels import Labels, matching, names_total, text_of
+from jaxepi.data.labels import Labels, first_years, matching, names_total, text_of
 from jaxepi.data.numbers import (
     complete_numbers,
     is_missing,
@@ -40,7 +40,7 @@ def read_array(
     """`name` is that of the value in the model, which may also name its column."""
     check_choices(decimal=decimal)
     rows = _tidy(sheet, label, where)
-    grid = _Grid(rows, label, decimal, "," if sheet.delimiter == ";" else ".")
+    grid = _Grid(rows, label, decimal, sheet.delimiter)
     if (long := grid.label_columns(axes)) is not None:
         return grid.by_rows(axes, long, column, name)
     if len(axes) == 1:
@@ -101,7 +101,12 @@ class _Grid:
     rows: list[Row]
     label: str
     decimal: str | None
-    usual: str  # the decimal mark that goes with its separator
+    delimiter: str
+
+    @property
+    def usual(self) -> str:
+        """The decimal mark that goes with the separator."""
+        return "," if self.delimiter == ";" else "."
 
     @property
     def width(self) -> int:
@@ -274,8 +279,27 @@ class _Grid:
         if words and not _counts_up([row.at(words[0]) for row in rows]):
             self._refuse_labels(rows, words[0], axis)
         self._check_height(rows, axis)
-        index = self._value_column(header, rows, words, column, name)
+        indexed = header is None and self._has_bare_index(rows, axis)
+        index = self._value_column(header, rows, [0] if indexed else words, column, name)
         return tuple(value for (value,) in self._numbers(rows, [index]))
+
+    def _has_bare_index(self, rows: Sequence[Row], axis: Axis) -> bool:
+        """Whether rows without a header are an index and a value. The index is the row's number,
+        or the first year of its age group."""
+        if any(len(row.cells) != 2 for row in rows):
+            return False
+        index = [row.at(0) for row in rows]
+        if not (_counts_up(index) or list(map(whole_number, index)) == first_years(axis.labels)):
+            return False
+        lines = [self.delimiter.join(map(text_of, row.cells)) for row in rows]
+        longest = 3 if len(rows) > 2 and self.decimal != "comma" else 99
+        decimals = rf"|\d+,\d{{1,{longest}}}" if self.decimal != "point" else ""
+        if all(re.fullmatch(r"[1-9]\d*[, ]\d{3}(\.\d+)?" + decimals, line) for line in lines):
+            raise ModelError(
+                f"{rows[0].place}: '{lines[0]}' may be one number, or an index and a value. Add a "
+                "first line with a name for each column."
+            )
+        return True
 
     def _refuse_labels(self, rows: Sequence[Row], index: int, axis: Axis) -> None:
         labels, seen = Labels(axis.labels), set()
@@ -338,7 +362,7 @@ class _Grid:
                 next((c for c in names[-size:] if labels.place(c) is None), names[-1]),
                 across,
             )
-        numbered = header is not None and _counts_up([row.at(0) for row in rows])
+        numbered = (header is not None or size > 1) and _counts_up([row.at(0) for row in rows])
         start = side[0] + 1 if side else int(numbered and len(rows[0].cells) > size)
         totalled = header is not None and names_total(header.cells[-1])
         for row in rows:

@@ -5,7 +5,7 @@ import functools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import date, datetime
 from itertools import islice
 from pathlib import Path
@@ -46,9 +46,19 @@ class Row(NamedTuple):
 class Sheet:
     """The rows that hold something. They are made as they are asked for, as a file may be long."""
 
-    def __init__(self, stored: Callable[[], Iterator[Row]], delimiter: str = "") -> None:
-        self._stored, self.delimiter = stored, delimiter
+    def __init__(
+        self, stored: Callable[[], Iterator[Row]], delimiter: str = "", lines: Sequence[str] = ()
+    ) -> None:
+        self._stored, self.delimiter, self.lines = stored, delimiter, lines
         self.head = list(islice(self, _SAMPLED_ROWS))
+
+    def with_row(self, new: Row) -> "Sheet":
+        """A copy in which `new` replaces the row with its number."""
+
+        def stored() -> Iterator[Row]:
+            return (new if row.number == new.number else row for row in self._stored())
+
+        return Sheet(stored, self.delimiter, self.lines)
 
     def __iter__(self) -> Iterator[Row]:
         return self.rows()
@@ -161,7 +171,7 @@ def _delimited(text: str, label: str, one_column: bool) -> Sheet:
         except csv.Error as error:
             raise ModelError(f"{source} {start}: {error}.") from None
 
-    return Sheet(stored, delimiter)
+    return Sheet(stored, delimiter, lines)
 
 
 def _regularity(lines: list[str], delimiter: str) -> float:

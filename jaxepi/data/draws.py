@@ -6,7 +6,7 @@ from pathlib import Path
 from jaxepi.data.cells import Row, is_comment, read_sheets
 from jaxepi.data.labels import matching, names_total, text_of
 from jaxepi.data.numbers import complete_numbers, looks_like_number, whole_number
-from jaxepi.data.table import gives_units
+from jaxepi.data.table import gives_units, with_names_aligned
 from jaxepi.errors import ModelError
 from jaxepi.text.suggest import excerpt, suggest
 
@@ -16,7 +16,8 @@ _SUMMARIES = ("mean", "median", "average", "sd", "std", "min", "max")
 def read_draws(path: str, known: Sequence[str]) -> tuple[dict[str, list[float]], list[str]]:
     """The columns that have a `known` name, and notes on what was left out."""
     label = excerpt(path, 300)
-    sheets = read_sheets(Path(path), label, None, one_column=True).values()
+    stored = read_sheets(Path(path), label, None, one_column=True)
+    sheets = [with_names_aligned(sheet) for sheet in stored.values()]
     found = [(s, row) for s in sheets for row in [_header(s.head, known)] if row]
     if len(found) > 1:
         raise ModelError(f"{label} has draws on several sheets. Save one as a file of its own.")
@@ -30,7 +31,7 @@ def read_draws(path: str, known: Sequence[str]) -> tuple[dict[str, list[float]],
         else rows
     )
     names = list(map(text_of, header.cells))
-    # R's write.table has no name over its row numbers.
+    # Draws have no column of times, so even unquoted numbers from 1 up are R's row names.
     numbered = all(
         len(r.cells) > len(names) and whole_number(r.at(0)) == k for k, r in enumerate(rows, 1)
     )

@@ -1,6 +1,7 @@
 """Rows that share a time: which columns tell them apart, and how they become one row."""
 
 import shlex
+import warnings
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -181,7 +182,7 @@ def summed(
 def _without_totals(
     values: np.ndarray, labels: pd.DataFrame, keys: list[str], chosen: bool, notes: list[str]
 ) -> np.ndarray:
-    certain, doubtful, unproven = find_totals(
+    certain, doubtful, unproven, rough = find_totals(
         values, list(labels.itertuples(index=False, name=None))
     )
 
@@ -203,6 +204,13 @@ def _without_totals(
         )
     if certain:
         notes.append(f"Left out of the sum, as totals of other rows: {named(certain)}.")
+    if rough:
+        warnings.warn(
+            f"{named(rough)} is about as large as the other groups together, and was added to "
+            "them. If it is their total, its cases count twice. To be sure, name each group to "
+            f"add with {option('where', f'{excerpt(keys[0])}=VALUE')}.",
+            stacklevel=2,
+        )
     if unproven:
         notes.append(
             "With values so few or so alike, a total of just some groups can be missed. See that "

@@ -11,7 +11,8 @@ from jaxepi.text.spelling import normalize
 
 _TOTAL = re.compile(
     r"(grand |sub ?)?(total[ei]?s?|totaal|tot|sum|summe|gesamt|insgesamt|overall|all|alle|tous"
-    r"|todos|both|combined|world|global|national|nationwide|bundesweit)\b.*|.*\btotal\W*|0+\+",
+    r"|toutes|ensemble|tod[oa]s|tutt[ie]|amb[oa]s|beide|entrambi|zusammen"
+    r"|both|combined|world|global|national|nationwide|bundesweit)\b.*|.*\btotal\W*|0+\+",
     re.IGNORECASE,
 )
 _UNITS = re.compile(r"\b(aged?|years?( old)?|yrs?|y)\b|^[axy](?=[\d._])|(?<=-)a(?=\d)|(?<=\d)y\b")
@@ -67,6 +68,11 @@ class Labels:
         if (place := self._exact.get(normalize(text))) is None:
             place = self._places.get(_loose(text))
         return self._places.get(_span(text)) if place is None else place
+
+
+def first_years(labels: Sequence[str]) -> list[float]:
+    """The age at which each group starts; NaN for a label that is no span of ages."""
+    return [(_span(label) or (math.nan,))[0] for label in labels]
 
 
 def _span(label: str) -> tuple[float, float] | None:

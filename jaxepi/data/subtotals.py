@@ -6,14 +6,15 @@ complete.
 """
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 CONVINCING = 5.0  # bits, beyond those that choose among the sets that were tried
-EXACT, _NEAR = 1e-6, 3e-3
+EXACT, _NEAR, _FAR = 1e-6, 3e-3, 0.1
 _MOST_SEARCHED, _MOST_NEAR, _MOST_FITTED, _MOST_SOLVED = 32, 100, 100, 1000
-_MOST_LAYERS, _NEAREST = 5, 8
+_MOST_LAYERS, _NEAREST, _MOST_LISTED = 5, 8, 10
 
 
 class Subtotals(NamedTuple):
@@ -70,14 +71,34 @@ def _one_by_one(table: np.ndarray, order: list[int]) -> Subtotals:
             matches = any(len(some) > 1 and _adds_up(some, total, EXACT) for some in subsets)
             if matches or (hard and len(span) == table.shape[1]):
                 found.unproven.insert(0, group)
-        elif distance <= _NEAR and len(parts) <= _MOST_NEAR and len(total) > 3 * len(parts):
-            (chosen,) = _subsets(smaller, total, unique=True)
-            if _proves(smaller[chosen], total, len(parts), _NEAR):
-                found.near.append(group)
-                continue
+        elif distance <= _FAR and len(parts) <= _MOST_NEAR and _is_near_a_sum(smaller, total):
+            found.near.append(group)
+            continue
         parts.append(group)
         span = np.vstack([span, rest / np.linalg.norm(rest)]) if distance > EXACT else span
     return found
+
+
+def _is_near_a_sum(parts: np.ndarray, total: np.ndarray) -> bool:
+    """Whether some of the parts add up to the total almost exactly, but for a few times."""
+    if len(total) <= 3 * len(parts):
+        return False
+    subsets = list(_subsets(parts, total, unique=True))
+    if len(parts) <= _MOST_LISTED:  # those few times can mislead least squares
+        subsets = [np.array(chosen) for chosen in product([False, True], repeat=len(parts))]
+    return any(
+        _proves(some, total, len(parts), _FAR)
+        and (_adds_up(some, total, _NEAR) or mostly_within(total - some.sum(0), total, _NEAR))
+        for some in (parts[chosen] for chosen in subsets)
+    )
+
+
+def mostly_within(gap: np.ndarray, total: np.ndarray, share: float) -> bool:
+    """Whether the gap is at most this share of the total at most times, which also hold a good
+    part of the cases. Small counts often agree by chance."""
+    within = (np.abs(gap) <= share * np.abs(total)) & (total != 0)
+    most_times = 2 * within.sum() > max(np.count_nonzero(total), 4)
+    return bool(most_times and 3 * np.abs(total[within]).sum() > np.abs(total).sum())
 
 
 def _subsets(parts: np.ndarray, total: np.ndarray, unique: bool) -> Iterator[np.ndarray]:

@@ -1,16 +1,19 @@
 """Finds the table among a file's sheets, titles and footnotes, and its columns by name."""
 
 import re
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from jaxepi.data.cells import UNDECODED, Cell, Row, Sheet, is_comment, shown, unknown_encoding
 from jaxepi.data.dates import month_number
 from jaxepi.data.labels import matching, names_total
-from jaxepi.data.numbers import is_missing, looks_like_number
+from jaxepi.data.numbers import is_missing, looks_like_number, whole_number
 from jaxepi.data.options import option
 from jaxepi.data.periods import looks_like_date
 from jaxepi.data.seasons import season_start
+from jaxepi.data.time_words import WORDS, is_named
 from jaxepi.data.where import Filter
 from jaxepi.data.wide import VALUE, lengthened, time_name, wide_header
 from jaxepi.errors import ModelError
@@ -56,7 +59,8 @@ def find_table(
 ) -> DataTable:
     """With only the rows that `where` keeps. `timed` is whether a column of times is named."""
     wanted = [*wanted, *where]
-    found = [(s, top) for s in sheets.values() if (top := _header(s.head, wanted, timed))]
+    aligned = map(with_names_aligned, sheets.values())
+    found = [(s, top) for s in aligned if (top := _header(s.head, wanted, timed))]
     if not found:
         raise ModelError(
             f"{label} has no table: it needs a row of names, then rows with a time and values."
@@ -83,6 +87,62 @@ def find_table(
     kept.check(label)
     rows = lengthened(header, times, rows) if times else rows
     return replace(table, rows=rows, notes=kept.near_misses())
+
+
+def with_names_aligned(sheet: Sheet) -> Sheet:
+    """Add the empty name that R's `write.table` leaves out above its column of row names.
+
+    Rows are also longer than their header if a name is missing, or if the separator splits a
+    value. So the first cells must look like row names, or the sheet is left as it is.
+    """
+    rows = [row for row in sheet.head if not is_comment(row)]
+    filled = [row for row in rows if any(map(_is_value, row.cells[1:]))]
+    if not (sheet.delimiter and filled):
+        return sheet
+    width = statistics.mode(len(row.cells) for row in filled)
+    body = [row for row in filled if len(row.cells) == width]
+    above = [row for row in rows if row.number < body[0].number]
+    if not above or len((header := above[-1]).cells) >= width:
+        return sheet
+    spare = max(map(_filled_width, body)) - _filled_width(header)
+    # With none to spare, either the last column is empty or the rows end in a separator.
+    numbered = [row.at(0) for row in body] == [str(k + 1) for k in range(len(body))]
+    quoted = _quoted_as_by_r(body, sheet)
+    if (spare == 0 and numbered and quoted) or (
+        spare == 1 and _start_with_row_names(body, header, sheet)
+    ):
+        return sheet.with_row(header._replace(cells=["", *header.cells]))
+    return sheet
+
+
+def _quoted_as_by_r(rows: Sequence[Row], sheet: Sheet) -> bool:
+    """By default R quotes row names, and no numbers."""
+    lines = [(sheet.lines[row.number - 1].strip(), _filled_width(row)) for row in rows]
+    return all(line[0] == '"' and line.count('"') < 2 * width for line, width in lines)
+
+
+def _filled_width(row: Row) -> int:
+    return max(k for k, cell in enumerate(row.cells, 1) if cell != "")
+
+
+def _start_with_row_names(rows: Sequence[Row], header: Row, sheet: Sheet) -> bool:
+    first, second = ([row.at(k) for row in rows] for k in (0, 1))
+    if len(set(first)) < len(rows):
+        return False
+    if any(map(looks_like_date, first)) and any(is_named(k, _names(header)[0]) for k in WORDS):
+        return False
+    if _quoted_as_by_r(rows, sheet):
+        return True
+    if None in map(whole_number, first):
+        return False
+    # Without quotes, the row numbers must be followed by what is plainly no count.
+    if all(looks_like_date(cell) or not looks_like_number(cell) for cell in second):
+        return not all(map(is_missing, second))
+    try:
+        steps = [float(str(b)) - float(str(a)) for a, b in pairwise(second)]
+    except ValueError:
+        return False
+    return len(steps) > 1 and min(steps) > 0.9 * max(steps) > 0 and sheet.delimiter != ","
 
 
 def _long_names(header: Row, times: Sequence[int]) -> list[str]:
@@ -152,7 +212,8 @@ def data_rows(table: DataTable, time: int, used: Sequence[int], notes: list[str]
         elif len(row.cells) > width and any(cell != "" for cell in row.cells[width:]):
             raise ModelError(
                 f"{row.place}: there are more values than names. Name each column, and put quotes "
-                "around a value that holds the separator, such as a number with a comma."
+                "around a value that holds the separator, such as a number with a comma. From R, "
+                "write the table with row.names = FALSE."
             )
         else:
             rows.append(row)

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.data.labels import names_total
-from jaxepi.data.subtotals import CONVINCING, EXACT, find_subtotals
+from jaxepi.data.subtotals import CONVINCING, EXACT, find_subtotals, mostly_within
 
 Group = tuple[str, ...]  # its label in each column
 
 _CLOSE, _CLOSE_ABOVE = 0.02, 0.1  # a total may also count those of unknown age or place
+_NEAR, _ROUGH = 0.05, 0.25  # its parts may also be reported on other days, or be revised apart
 _MOST_COLUMNS = 6
 
 
@@ -25,6 +26,7 @@ class Totals(NamedTuple):
     certain: list[int]
     doubtful: list[int]  # they look like totals, but the values do not prove it
     unproven: list[int]  # the values are too few or too alike to tell; the largest first
+    rough: list[int]  # they are of about the size of the sum of the rest, as a large group may be
 
 
 class _Match(NamedTuple):
@@ -33,28 +35,36 @@ class _Match(NamedTuple):
     exact: bool
     close: bool
     largest: bool  # no part is ever above it
+    total: np.ndarray
+    gap: np.ndarray  # the total less the sum of its parts
 
 
 def find_totals(values: np.ndarray, groups: Sequence[Group]) -> Totals:
     """`values` is by group, time and column; NaN where a group has no value."""
-    left, doubtful = _without_margins(values, groups, list(range(len(groups))))
+    left, doubtful, rough = _without_margins(values, groups, list(range(len(groups))))
     exact, *others = find_subtotals(values[left].reshape(len(left), -1))
     near, unproven = ([left[k] for k in each] for each in others)
     if exact:  # with those gone, a grand total may show
-        left, doubtful = _without_margins(
+        left, doubtful, rough = _without_margins(
             values, groups, [g for k, g in enumerate(left) if k not in exact]
         )
     certain = sorted(set(range(len(groups))) - set(left))
     return Totals(
-        certain, sorted({*doubtful, *near} & set(left)), [g for g in unproven if g in left]
+        certain,
+        sorted({*doubtful, *near} & set(left)),
+        [group for group in unproven if group in left],
+        sorted(set(rough) & set(left)),
     )
 
 
 def _without_margins(
     values: np.ndarray, groups: Sequence[Group], left: list[int]
-) -> tuple[list[int], list[int]]:
-    """Of those `left`, the ones that are no sum of all that share some labels; and the doubtful."""
-    columns, doubtful = range(min(len(groups[0]), _MOST_COLUMNS)), list[int]()
+) -> tuple[list[int], list[int], list[int]]:
+    """Drop from `left` each sum of all the groups that share some labels.
+
+    Returns the groups that remain, the doubtful ones, and those that are roughly such a sum.
+    """
+    columns, doubtful, rough = range(min(len(groups[0]), _MOST_COLUMNS)), list[int](), list[int]()
     sizes = np.nansum(np.abs(values), 1)
     # Subtotals first: those within groups that share most of their labels.
     for shared in (c for size in reversed(columns) for c in combinations(columns, size)):
@@ -63,12 +73,12 @@ def _without_margins(
             sets = defaultdict(list)
             for group in left:
                 sets[tuple(groups[group][k] for k in shared)].append(group)
-            certain, more = _by_label(values[..., column], sizes[:, column], groups, shared, sets)
-            if certain:  # the rest are judged again without them
+            found = _by_label(values[..., column], sizes[:, column], groups, shared, sets)
+            if certain := set(found.certain):  # the rest are judged again without them
                 left = [group for group in left if group not in certain]
             else:
-                doubtful, column = doubtful + more, column + 1
-    return left, doubtful
+                doubtful, rough, column = doubtful + found.doubtful, rough + found.rough, column + 1
+    return left, doubtful, rough
 
 
 def _by_label(
@@ -77,7 +87,7 @@ def _by_label(
     groups: Sequence[Group],
     shared: Sequence[int],
     sets: dict,
-) -> tuple[set[int], list[int]]:
+) -> Totals:
     """A label is a total if it is the sum of the rest in every set that has it."""
 
     def label(group: int) -> Group:
@@ -89,17 +99,22 @@ def _by_label(
     for members in sets.values():
         for group in (group for group in members if label(group) in candidates):
             matches[label(group)].append(_match(values, group, members))
-    certain, doubtful = set[int](), []
+    totals = Totals([], [], [], [])
     for name, found in matches.items():
         bits, named = sum(match.bits for match in found), any(map(names_total, name))
         convincing = bits >= CONVINCING + math.log2(len(candidates))
+        members = [match.group for match in found]
+        total = np.concatenate([match.total for match in found])
+        gap = np.concatenate([match.gap for match in found])
+        misfit, size = np.abs(gap).sum(), np.abs(total).sum()
+        near = misfit <= _NEAR * size or mostly_within(gap, total, _CLOSE)
         if all(match.close if named else match.exact for match in found) and (named or convincing):
-            certain |= {match.group for match in found}
-        elif all(match.largest if named else match.close for match in found) and (
-            named or bits >= 4 * CONVINCING
-        ):
-            doubtful += [match.group for match in found]
-    return certain, doubtful
+            totals.certain.extend(members)
+        elif (named and all(m.largest for m in found)) or (near and bits >= 4 * CONVINCING):
+            totals.doubtful.extend(members)
+        elif convincing and misfit <= _ROUGH * size:
+            totals.rough.extend(members)
+    return totals
 
 
 def _largest(members: Sequence[int], sizes: np.ndarray) -> list[int]:
@@ -117,4 +132,5 @@ def _match(values: np.ndarray, group: int, members: Sequence[int]) -> _Match:
     bits = np.log2(1 + np.abs(total))[(parts != 0).sum(0) > 1].sum()
     close = misfit <= (_CLOSE_ABOVE if (gap >= 0).all() else _CLOSE) * size
     largest = np.abs(parts).sum(1).max() <= size
-    return _Match(group, float(bits), bool(misfit <= EXACT * size), bool(close), bool(largest))
+    exact = misfit <= EXACT * size
+    return _Match(group, float(bits), bool(exact), bool(close), bool(largest), total, gap)

@@ -52,6 +52,7 @@ MATRICES = {
     "long": LABELLED.stack().rename_axis(["from", "to"]).rename("contacts").reset_index().to_csv(),
     "margins": "Contacts,,,\nAge,0-4,5+,Total\n5+,1,3,4\n0-4,5,2,7\nTotal,6,5,11\nSource: us",
     "an extra column": "age,note,00-04,05+\n0 to 4 years,guess,5,2\n5 and over,,1,3\n",
+    "an index and no header": "0,5,2\n1,1,3\n",
     "a title": "Contacts in 2008\n5,2\n1,3\n",
 }
 
@@ -85,6 +86,23 @@ def test_a_total_shows_the_mark_between_thousands(read):
 @pytest.mark.parametrize("form", COLUMNS)
 def test_columns_as_people_save_them(read, form):
     assert read(COLUMNS[form], ', over = "age"') == (600, 400)
+
+
+@pytest.mark.parametrize(
+    "index", [(0, 1, 2, 3), (1, 2, 3, 4), (0, 5, 10, 15), (0.0, 1.0, 2.0, 3.0)]
+)
+@pytest.mark.parametrize("separator", ",;\t ")
+def test_an_index_and_a_value_need_no_header(read, index, separator):
+    people, ages = (5100, 5400, 6200, 6600), ("0-4", "5-9", "10-14", "15-19")
+    text = pd.Series(people, index).to_csv(header=False, sep=separator)
+    assert read(text, ', over = "age"', ages) == people
+    assert read_spec(TABLES / "ages.toml").parameters["N"] == people
+
+
+@pytest.mark.parametrize("text", ["0,5\n1,25\n2,5", "1,200\n2,300\n3,100", "1 200\n2 300\n3 100"])
+def test_what_may_be_one_number_is_not_split_into_an_index_and_a_value(read, text):
+    with pytest.raises(jaxepi.ModelError, match="may be one number, or an index and a value"):
+        read(text, ', over = "age"', ("a", "b", "c"))
 
 
 def test_a_column_and_rows_can_be_chosen(read):

@@ -6,6 +6,7 @@ import io
 import itertools
 import lzma
 import re
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -157,6 +158,36 @@ def test_a_total_that_is_not_quite_the_sum_is_refused(read):
         read(table, repeated="sum")
     same(read(table, repeated="sum", where={"place": list("abc")}), counts.sum(axis=1))
     same(read(table.replace("land", "All"), repeated="sum"), counts.sum(axis=1))
+
+
+def test_a_total_that_is_only_near_the_sum_is_never_added(read):
+    text = (TABLES / "both_sexes.csv").read_text()
+    for name in ("ambos", "A"):
+        with pytest.raises(ModelError, match=f"'{name}' in sexo looks like a total"):
+            read(text.replace("ambos", name), ["uci"], repeated="sum")
+    same(read(text, ["uci"], where={"sexo": "ambos"}), [310, 380, 520, 760, 830, 905, 1140])
+
+
+def test_totals_with_noise_with_late_reports_or_of_some_groups_are_refused(read):
+    random = np.random.default_rng(0)
+    a, b, c = random.integers(100, 400, (3, 20))
+
+    def summed(**groups):
+        table = pd.DataFrame(groups).rename_axis("day").reset_index()
+        return read(table.melt("day", value_name="cases"), repeated="sum")
+
+    late = np.where(np.arange(20) % 7 == 0, 0.7, 1)
+    for groups in (
+        {"x": (a + b) * random.uniform(0.93, 1.07, 20)},
+        {"x": (a + b) * late**4},
+        {"x": (a + b) * late**0.3, "c": c},
+    ):
+        with pytest.raises(ModelError, match="'x' in variable looks like a total"):
+            summed(a=a, b=b, **groups)
+    with pytest.warns(UserWarning, match="'x' is about as large as the other groups together"):
+        same(summed(a=a, b=b, x=(a + b) * 1.25), (a + b) * 2.25)
+    with warnings.catch_warnings(action="error"):
+        same(summed(a=a, b=b, c=c), a + b + c)
 
 
 def test_groups_get_a_column_each(read):

@@ -278,3 +278,32 @@ def test_the_italian_series_is_read_as_published(columns):
     assert data.attrs["day_zero"] == "2020-02-24"
     assert data.index.tolist() == list(range(128))
     assert data["nuovi_positivi"][[0, 26]].tolist() == [221, 6557]
+
+
+R_TABLES = {
+    "as it is": (Path(__file__).parents[1] / "data/tables/r_table.txt").read_text(),
+    "some rows, with commas": '"day","cases"\n"4",0,5\n"9",1,0\n"7",2,9\n',
+    "dates as row names": '"cases" "deaths"\n"2020-01-01" 5 1\n"2020-01-02" 0 2\n"2020-01-03" 9 1',
+    "unquoted dates": "date\tcases\n1\t2020-01-01\t5\n2\t2020-01-02\t0\n3\t2020-01-03\t9\n",
+    "trailing spaces": '"day" "cases" \n"1" 0 5 \n"2" 1 0 \n"3" 2 9 \n',
+    "an empty last column": '"day","cases","x"\n"1",0,5,\n"2",1,0,\n"3",2,9,\n',
+    "unquoted days": "day cases\n1 0 5\n2 7 0\n3 14 9\n",
+}
+
+
+@pytest.mark.parametrize("form", R_TABLES)
+def test_r_writes_no_name_above_its_row_names(read, form):
+    assert read(R_TABLES[form])["cases"].tolist() == [5, 0, 9]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "day,cases\n1,1,5\n2,2,5\n3,3,5\n",
+        "day\tcases\n1\t5\t0.1\n2\t6\t0.2\n3\t9\t0.3\n",
+        '"date" "cases"\n"2020-01-01" 1 200\n"2020-01-02" 2 100\n',
+    ],
+)
+def test_a_split_value_or_a_missing_name_is_not_taken_for_row_names(read, text):
+    with pytest.raises(ModelError, match="more values than names"):
+        read(text)
