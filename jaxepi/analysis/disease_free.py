@@ -15,6 +15,7 @@ from jaxepi.integrate.linear import matmul, matvec
 from jaxepi.integrate.steps import Vector
 from jaxepi.model.base import Model, detached
 from jaxepi.model.layout import Values
+from jaxepi.model.validate import undefined_at_start
 from jaxepi.tracing.flow import is_double, tracing, while_loop, xp
 
 CLOSED_NOTE = (
@@ -206,6 +207,8 @@ def disease_free_of(model: Model) -> DiseaseFree:
 
 
 def missing_message(system: HostSystem, found: DiseaseFree) -> str:
+    if undefined := undefined_at_start(system.model):
+        return f"{system.model.name} has no disease-free state. {undefined}"
     labels = np.array(system.layout.labels)[~np.asarray(found.settled | found.inert)]
     causes = "Births and deaths may be out of balance, or the population may die out."
     if not system.dense:

@@ -16,8 +16,9 @@ from jaxepi.integrate.effects import trigger_layout
 from jaxepi.integrate.status import Code
 from jaxepi.model.base import Model, rates, state_layout
 from jaxepi.model.event import changes, events_of, gap, thresholds_of
-from jaxepi.model.latched import latched, unlatched
+from jaxepi.model.latched import as_of, latched, unlatched
 from jaxepi.model.layout import Values
+from jaxepi.model.validate import UNDEFINED_HINT, undefined_rates
 from jaxepi.strata import NamedAxes, element_names
 
 _REMEDY = (
@@ -38,12 +39,9 @@ def explain_failure(model: Model, run: Run, controls: Values) -> str:
     largest = max(size, key=lambda name: size[name])
     if size[largest] > 1e6 * start:
         return f"{model.name} blows up: {largest} reaches {size[largest]:.3g} at t = {t:.6g}."
-    undefined = [name for name, value in change.items() if not np.isfinite(value).all()]
-    if not np.isfinite(model.running_cost(run.end, state, controls)):
-        undefined.append("the running cost")
-    hint = "look for a division by zero, or the log or root of a negative number"
-    if undefined:
-        return f"The rate of {', '.join(undefined)} is not finite at t = {t:.6g}: {hint}."
+    own, compartments = as_of(model, state)
+    if message := undefined_rates(own, run.end, compartments, controls):
+        return message
     if run.code == Code.TOO_MANY_STEPS:
         return (
             f"The solver ran out of steps at t = {t:.6g}: {model.name} oscillates or switches too "
@@ -53,7 +51,7 @@ def explain_failure(model: Model, run: Run, controls: Values) -> str:
     fastest = max(speed, key=lambda name: speed[name])
     return (
         f"{model.name} cannot be integrated past t = {t:.6g}, where {fastest} = "
-        f"{size[fastest]:.3g} changes fastest: {hint}."
+        f"{size[fastest]:.3g} changes fastest: {UNDEFINED_HINT}."
     )
 
 

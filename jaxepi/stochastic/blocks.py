@@ -16,7 +16,7 @@ from jaxepi.integrate.status import Code, Status
 from jaxepi.model.base import state_layout
 from jaxepi.model.event import events_of
 from jaxepi.model.latched import latched
-from jaxepi.model.validate import check_count
+from jaxepi.model.validate import check_count, undefined_at_start
 from jaxepi.stochastic.channels import Channels
 from jaxepi.stochastic.walk import Walk, Walked, walk_together
 from jaxepi.tracing.flow import is_double, on_cpu
@@ -92,6 +92,8 @@ def failure(job: Walk, found: Walked) -> str | None:
         )
     elif code in (Code.OVERDRAWN, Code.ENDLESS_EVENT):
         cause = cause.replace("an event", f"the event '{list(events_of(model))[culprit]}'")
+    elif found.reached[first] == 0 and (undefined := undefined_at_start(model)):
+        return f"The runs of {model.name} failed. {undefined}"
     return (
         f"{len(failed):,} of {len(found.code):,} runs of {model.name} failed. In the first, at "
         f"t = {found.reached[first]:.6g}, {cause}."

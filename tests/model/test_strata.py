@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 import jaxepi
 from jaxepi.display.series import series_table
 from jaxepi.model.base import rates, state_layout
+from jaxepi.model.validate import undefined_at_start
 
 ROOT = Path(__file__).parents[2]
 POLYMOD = ROOT / "configs" / "age_structured.toml"
@@ -157,3 +158,18 @@ def test_ageing_is_a_transfer_in_the_next_generation_matrix(load):
     F, V = np.array([[2], [4]]) * [[1, 2], [0.1, 0.3]], [[1.5, 0], [-0.5, 1.25]]
     radius = np.abs(np.linalg.eigvals(F @ np.linalg.inv(V))).max()
     assert jaxepi.reproduction_number(model) == pytest.approx(radius, rel=1e-8)
+
+
+def test_an_empty_group_is_named_though_contacts_spread_its_nan(load):
+    text = (ROOT / "tests/data/faults/empty_group.toml").read_text()
+    model = load(text).replace({"N[old]": 0})
+    for attempt in (lambda: jaxepi.simulate(model, 10), lambda: jaxepi.reproduction_number(model)):
+        with pytest.raises(jaxepi.SolveError, match=r"because N\[old\] is 0"):
+            attempt()
+    summed = load(text.replace("I / N", "I / (S + I + R)")).replace({"N": 0, "I0": 0})
+    assert "because S[young] and S[old] are 0" in undefined_at_start(summed)
+    rooted = load(text.replace("0.25 * I", "sqrt(1500 - N) * I"))
+    assert undefined_at_start(rooted).startswith(
+        "The rate of I[old], R[old] is not finite at t = 0:"
+    )
+    assert undefined_at_start(load(text.replace("I / N", "I / max(N, 1e-9)"))) is None
