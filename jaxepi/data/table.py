@@ -112,7 +112,8 @@ def with_names_aligned(sheet: Sheet) -> Sheet:
         spare == 1 and _start_with_row_names(body, header, sheet)
     ):
         return sheet.with_row(header._replace(cells=["", *header.cells]))
-    return sheet
+    # A separator at the end of the header must not pass for the name that is missing.
+    return sheet.with_row(header._replace(cells=header.cells[: _filled_width(header)]))
 
 
 def _quoted_as_by_r(rows: Sequence[Row], sheet: Sheet) -> bool:

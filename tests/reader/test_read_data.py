@@ -300,6 +300,7 @@ def test_r_writes_no_name_above_its_row_names(read, form):
     "text",
     [
         "day,cases\n1,1,5\n2,2,5\n3,3,5\n",
+        "day,cases,\n1,10,5,\n2,11,0,\n3,12,9,\n",
         "day\tcases\n1\t5\t0.1\n2\t6\t0.2\n3\t9\t0.3\n",
         '"date" "cases"\n"2020-01-01" 1 200\n"2020-01-02" 2 100\n',
     ],
