@@ -107,7 +107,7 @@ def robust(result: "RobustOptimum") -> Figure:
 
 
 def fan(results: "xr.Dataset", compartments: Sequence[str] | None = None) -> Figure:
-    """The median and central bands of each compartment, over an ensemble's members."""
+    """The median and central bands of each compartment and output, over an ensemble's members."""
     from jaxepi.figures.ensemble import plot_fan
     from jaxepi.studies.members import series
 

@@ -10,4 +10,5 @@ def at_levels(values: np.ndarray) -> np.ndarray:
     """In place of the first axis; NaN if that is empty."""
     if not len(values):
         return np.full((len(LEVELS), *values.shape[1:]), np.nan)
-    return np.quantile(values, LEVELS, axis=0)
+    with np.errstate(invalid="ignore"):  # between two infinite values there is NaN
+        return np.quantile(values, LEVELS, axis=0)

@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from jaxepi.ensemble.model_outputs import output_layout
 from jaxepi.errors import ModelError
-from jaxepi.integrate.policy import Controls
+from jaxepi.integrate.policy import Controls, controls_at
 from jaxepi.integrate.simulate import checked_controls
 from jaxepi.integrate.status import Status
 from jaxepi.model.base import Model, as_float, state_layout
+from jaxepi.model.latched import latched
+from jaxepi.model.layout import Values
 from jaxepi.model.validate import check_count, end_time
 from jaxepi.stochastic.outcomes import check_major, summaries, usual_major
 from jaxepi.stochastic.plan import Method, check_method, planned
@@ -40,7 +43,7 @@ class Chance(eqx.Module):
         method: `"exact"` or `"steps"`.
         step: of `"steps"`; by default each member has its own.
         controls: as for `simulate`, such as an optimum's `policy`.
-        points: the number of even times at which to keep `states`.
+        points: the number of even times at which to keep `states`, and the model's `outputs`.
         major: the least final size of a major outbreak.
     """
 
@@ -67,16 +70,25 @@ class Chance(eqx.Module):
         return planned(model, controls, times, self.method, self.step, members * self.runs)
 
     def _axes(self, model: Model, names: Any) -> tuple[dict[str, tuple[str, ...]], dict[str, Any]]:
-        axes = {name: ("run",) for name in names if name != "status"}
+        axes: dict[str, tuple[str, ...]] = {name: ("run",) for name in names if name != "status"}
         times = np.linspace(0, end_time(model, self.until, "until"), self.points)
         labels = {"time": times, "compartment": state_layout(model).labels}
-        return axes | {"states": ("run", "time", "compartment")}, labels
+        series = {"states": ("run", "time", "compartment"), "outputs": ("run", "time", "output")}
+        return axes | series, labels | {"output": output_layout(model).labels}
 
     def __call__(self, model: Model, key: Array | None = None) -> dict[str, Any]:
         key = jnp.zeros(3, jnp.uint32) if key is None else key
         words = jnp.stack(threefry((key[0], key[1]), key[2], 1))
-        found = walk_together(self._planned(model), words, jnp.arange(self.runs, dtype=jnp.uint32))
+        job, reported = self._planned(model), output_layout(model)
+        found = walk_together(job, words, jnp.arange(self.runs, dtype=jnp.uint32))
         out = summaries(model, found, usual_major(model) if self.major is None else self.major)
         if self.points:
             out["states"] = jax.vmap(jax.vmap(state_layout(model).flatten))(found.states)
+        if self.points and reported.size:
+
+            def outputs(t: Array, x: Values) -> Array:
+                u = controls_at(model, job.controls, t)
+                return reported.flatten(latched(model)._outputs(t, x, u))
+
+            out["outputs"] = jax.vmap(jax.vmap(outputs), (None, 0))(job.times, found.states)
         return out | {"status": Status(found.code.max())}  # type: ignore[dict-item]

@@ -5,6 +5,7 @@ import jax
 from jaxepi.control.sizing import first_capacity, suits_newton
 from jaxepi.ensemble.chance import Chance
 from jaxepi.ensemble.kernel import Task
+from jaxepi.ensemble.model_outputs import output_layout
 from jaxepi.ensemble.summaries import Summaries
 from jaxepi.model.base import Model, control_layout, state_layout
 from jaxepi.tracing.flow import on_cpu, precision
@@ -20,9 +21,10 @@ _STEPPER_ARRAYS, _SEARCH_ARRAYS = 100, 16  # held at once: of the state, and of 
 def default_chunk_size(model: Model, task: Task, count: int) -> int:
     summaries = task if isinstance(task, Summaries) else Summaries()
     optimises = summaries.optimize is not None
-    numbers = state_layout(model).size * (summaries.points + _STEPPER_ARRAYS)
+    size = state_layout(model).size + output_layout(model).size
+    numbers = size * (summaries.points + _STEPPER_ARRAYS)
     if isinstance(task, Chance):
-        numbers = state_layout(model).size * (task.points + _STEPPER_ARRAYS) * task.runs
+        numbers = size * (task.points + _STEPPER_ARRAYS) * task.runs
     if on_cpu():  # which optimises one member at a time, and has threads to share chunks among
         by_memory = _CPU_BYTES // (numbers * precision().dtype.itemsize)
         return max(1, min(_ON_CPU[optimises], by_memory, _power_of_two(count // 8)))

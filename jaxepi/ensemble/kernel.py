@@ -18,6 +18,7 @@ from jaxepi.compiling.variants import specialised_p
 from jaxepi.ensemble.chance import KEY, Chance
 from jaxepi.ensemble.chunk import Outputs
 from jaxepi.ensemble.dimensions import dimensions
+from jaxepi.ensemble.model_outputs import OUTPUT_AXES
 from jaxepi.ensemble.sampling import Draws
 from jaxepi.ensemble.summaries import Summaries
 from jaxepi.errors import ModelError
@@ -44,12 +45,16 @@ def one_member(task: Task, model: Model, values: Values) -> Values:
     """The task's outputs by name, and `status`."""
     member = model.replace({name: value for name, value in values.items() if name != KEY})
     found = task(member, values[KEY]) if KEY in values else task(member)  # type: ignore[call-arg]
+    # As in `simulate`, a run is sound even where an output of the model is 0/0.
+    unchecked = set(OUTPUT_AXES) if isinstance(task, Summaries | Chance) else set()
     if isinstance(found, Trajectory):
-        if "status" in found.states:
+        if "status" in (series := {**found.states, **found.outputs}):
+            kind = "compartment" if "status" in found.states else "output"
             raise ModelError(
-                "An ensemble has its own 'status': return that compartment under another name."
+                f"An ensemble has its own 'status': return that {kind} under another name."
             )
-        found = {**found.states, "status": found.status}
+        unchecked = set(found.outputs)
+        found = {**series, "status": found.status}
     if eqx.is_array_like(found):
         found = {"value": found}
     if not isinstance(found, Mapping) or not all(
@@ -63,7 +68,8 @@ def one_member(task: Task, model: Model, values: Values) -> Values:
     out = OrderedDict((name, _storable(v)) for name, v in found.items() if name != "status")
     # Names that clash are refused here, before any member has run.
     dimensions(task, model, {name: value.ndim for name, value in out.items()} | {"status": 0})
-    finite = jnp.array([jnp.isfinite(value).all() for value in out.values()], bool).all()
+    checked = (value for name, value in out.items() if name not in unchecked)
+    finite = jnp.array([jnp.isfinite(value).all() for value in checked], bool).all()
     code = found["status"].code if "status" in found else Code.OK
     code = jnp.where((code == Code.OK) & ~finite, Code.NOT_FINITE, code)
     valid = (state_layout(member).flatten(member.initial_state()) >= 0).all()

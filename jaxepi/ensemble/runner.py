@@ -14,6 +14,7 @@ import equinox as eqx
 import numpy as np
 import xarray as xr
 
+from jaxepi.control.strategy import find_strategy
 from jaxepi.ensemble.chance import KEY, Chance, keys_for
 from jaxepi.ensemble.checkpoint import Checkpoint, UnverifiableError, fingerprints
 from jaxepi.ensemble.chunk import Chunk, Outputs, layout_of
@@ -28,7 +29,9 @@ from jaxepi.errors import NegativeWarning, SolveError
 from jaxepi.integrate.diagnose import negative_members
 from jaxepi.limits import MAX_MEMBERS
 from jaxepi.model.base import Model
+from jaxepi.model.overview import assignments
 from jaxepi.model.validate import check_count
+from jaxepi.strata import find_element
 from jaxepi.tracing.program import trace_with_shapes
 
 # Below this many, tracing the task once more to learn its size would take longer than drawing.
@@ -39,6 +42,17 @@ def _require_room(count: int, drawn: int, member: Mapping[str, Any]) -> None:
     """`member` has the shape and type of one member's outputs."""
     size = sum(value.size * value.dtype.itemsize for value in member.values())
     require_memory(count, results_bytes(drawn, size))
+
+
+def _warn_of_unused_draws(model: Model, task: Task, draws: Draws) -> None:
+    if not isinstance(task, Summaries) or task.optimize is None:
+        return
+    drawn = [find_element(name, model.axes) for name in draws]
+    for written, value in find_strategy(model, task.optimize)[1].set.items():
+        name, index = find_element(written, model.axes)
+        if any(name == other and (index == part or not (index and part)) for other, part in drawn):
+            shown = assignments({written: value}).replace("=", " = ")
+            warnings.warn(f"strategy {task.optimize} sets {shown} in every optimum.", stacklevel=3)
 
 
 def _opened(folder: Path, task: Task, model: Model, draws: Draws, size: int) -> Checkpoint | None:
@@ -94,6 +108,7 @@ def run_ensemble(
     if count >= _MANY_MEMBERS:
         _require_room(count, drawn, eqx.filter_eval_shape(one_member, task, model, {}))
     draws = draw(model, members, seed, design, uncertainty)
+    _warn_of_unused_draws(model, task, draws)
     fed = draws
     if isinstance(task, Chance):
         task._planned(model, count)  # which refuses what cannot be run

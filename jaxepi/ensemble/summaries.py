@@ -11,10 +11,11 @@ from jaxtyping import Array
 from jaxepi.analysis.reproduction import value_and_code
 from jaxepi.control.prepare import prepare
 from jaxepi.control.solve import solve
+from jaxepi.ensemble.model_outputs import OUTPUT_AXES, output_layout
 from jaxepi.errors import ModelError
 from jaxepi.integrate.simulate import run_simulation, running_cost
 from jaxepi.integrate.solve import Integration, batch_order
-from jaxepi.integrate.status import Status, nan_unless
+from jaxepi.integrate.status import Code, Status, nan_unless
 from jaxepi.model.base import Model, as_float, control_layout, state_layout
 from jaxepi.model.validate import check_count, end_time
 
@@ -29,6 +30,8 @@ _AXES = {
 
 class Summaries(eqx.Module):
     """R0, cost, and each compartment's peak and final value; series and optimal controls if asked.
+
+    A model's `outputs` get the same, in `output_peak`, `output_final` and `outputs`.
 
     Attributes:
         until: the last time; by default the horizon.
@@ -63,8 +66,9 @@ class Summaries(eqx.Module):
         labels = {
             "compartment": state_layout(model).labels,
             "control": control_layout(model).labels,
+            "output": output_layout(model).labels,
         }
-        return _AXES, {"time": self._times(model), **labels}
+        return _AXES | OUTPUT_AXES, {"time": self._times(model), **labels}
 
     def __call__(self, model: Model) -> dict[str, Array | Status]:
         return self._outputs(model, implicit=True)[0]
@@ -78,6 +82,8 @@ class Summaries(eqx.Module):
         times, layout = as_float(self._times(model)), state_layout(model)
         job = Integration(model, {}, running_cost, times, as_float(self.rtol), implicit=implicit)
         longest, order = as_float(self.max_step or np.inf), batch_order(self.rtol)
+        reported = output_layout(model)
+        job = job._replace(output_peaks=bool(reported.size))
         path, run = run_simulation(job._replace(max_step=longest, batch_order=order))
         size = layout.size
         out: dict[str, Array | Status] = {}
@@ -93,6 +99,15 @@ class Summaries(eqx.Module):
         }
         if self.points:
             out["states"] = jax.vmap(layout.flatten)(path.states)
+        if run.output_peaks is not None:
+            series = jax.vmap(reported.flatten)(path.outputs)
+            peak, when = run.output_peaks.raised(series, times[:, None])
+            known = (path.status.code == Code.OK) & (peak > -jnp.inf)
+            out["output_peak"] = nan_unless(known, peak)
+            out["output_peak_time"] = nan_unless(known, when)
+            out["output_final"] = series[-1]
+            if self.points:
+                out["outputs"] = series
         if self.optimize is not None:
             best = solve(*prepare(model, self.optimize, horizon=self.until))
             out["optimal_cost"] = nan_unless(best.converged, best.cost)

@@ -76,6 +76,8 @@ def _bars(axes: Axes, indices: xr.Dataset, sobol: bool) -> None:
 
 def plot_course_of_prcc(results: xr.Dataset, compartments: Sequence[str] | None) -> Figure:
     sample = independent(results)
+    if compartments is None:  # an output may be undefined at some times
+        sample = sample.drop_vars("outputs", errors="ignore")
     states = series(sample, "states", compartments)
     many = states.sizes["compartment"] > MAX_PANELS
     return _plot_over_time(prcc(sample, totals(states) if many else states))

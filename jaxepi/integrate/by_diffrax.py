@@ -121,7 +121,7 @@ def by_diffrax(
     assert solution.ts is not None and solution.ys is not None
     finished = solution.result == diffrax.RESULTS.successful
     code = jnp.where(finished, Code.OK, Code.NOT_FINITE).astype(jnp.int32)
-    _, (_, *peaks), log = cast(Any, solution.solver_state)
+    _, (_, *peaks, output_peaks), log = cast(Any, solution.solver_state)
     final, peak, peak_time = (nan_unless(finished, x) for x in (solution.ys[1][0], *peaks))
     ends = solution.ts[1][0], final, peak, peak_time
-    return Run(solution.ys[0], *ends, code, jnp.array(False), log)
+    return Run(solution.ys[0], *ends, code, jnp.array(False), log, output_peaks)

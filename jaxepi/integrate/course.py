@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Float32, Int
 
 from jaxepi.integrate.firing import Fired, Firing, Log
+from jaxepi.integrate.output_peaks import Peaks, after_step, no_peaks
 from jaxepi.integrate.schedule import Schedule, earlier
 from jaxepi.integrate.stepper import Flag, Memory, Stepper, Trial
 from jaxepi.integrate.steps import Field, Step, Time, Vector, horner
@@ -37,6 +38,7 @@ class Run(NamedTuple):
     code: Int[Array, ""]
     too_stiff: Flag  # it was given up, for want of the implicit method
     log: Log | None = None
+    output_peaks: Peaks | None = None
 
 
 class Watch(NamedTuple):
@@ -45,6 +47,7 @@ class Watch(NamedTuple):
     memory: Memory
     highest: Vector
     when: Vector
+    output_peaks: Peaks | None = None
 
 
 class Course(eqx.Module):
@@ -61,6 +64,8 @@ class Course(eqx.Module):
     # The first stop after a time, of those that are not in the schedule since they repeat or move.
     next_repeat: Callable[[Time, Vector], Time] | None = eqx.field(static=True, default=None)
     firing: Firing | None = eqx.field(static=True, default=None)
+    # The model's outputs, if their peaks are wanted.
+    outputs: Callable[[Time, Vector], Vector] | None = eqx.field(static=True, default=None)
 
     @property
     def first_step(self) -> Time:
@@ -71,7 +76,8 @@ class Course(eqx.Module):
         y, log, peaks = self.y0, None, (self.y0, jnp.zeros_like(self.y0))
         if self.firing is not None:
             y, log, *peaks = self.firing.at_start(self.field_around(jnp.zeros(())), y)  # type: ignore[assignment]
-        return y, Watch(self.stepper.memory(y), *peaks), log
+        watch = Watch(self.stepper.memory(y), *peaks)
+        return y, watch._replace(output_peaks=self.outputs and no_peaks(self.outputs, y)), log
 
     def fitted(self, t: Time, y: Vector, proposed: Time, cut: Time | None) -> tuple[Time, Time]:
         """The length and the end of a step from `t`."""
@@ -86,11 +92,11 @@ class Course(eqx.Module):
     ) -> tuple[Vector, Watch, Log]:
         """The events at the end of a step."""
         assert self.firing is not None
-        at = Fired(y, log, *watch[1:])
-        after, log, *peaks = self.firing.fire(self.field_around(t0), t0, t, crossed, at)
+        at = Fired(y, log, watch.highest, watch.when)
+        after, log, highest, when = self.firing.fire(self.field_around(t0), t0, t, crossed, at)
         if (memory := watch.memory) is not None:  # what is emptied must rise from zero again
             memory = memory._replace(established=memory.established & (after != 0))
-        return after, Watch(memory, *peaks), log
+        return after, Watch(memory, highest, when, watch.output_peaks), log
 
     def attempt(
         self, t: Time, h: Time, y: Vector, watch: Watch, unroll: bool = False
@@ -99,7 +105,11 @@ class Course(eqx.Module):
         y = self._start(t, y)
         field, room = self.field_around(t), self.schedule.longest
         trial = self.stepper.attempt(field, t, h, y, watch.memory, room, unroll)
-        return y, trial, Watch(trial.memory, *_peaks(watch, t, h, y, trial.step, unroll))
+        return (
+            y,
+            trial,
+            self._watched(watch._replace(memory=trial.memory), t, h, y, trial.step, unroll),
+        )
 
     def repeat(
         self, t: Time, h: Time, y: Vector, watch: Watch, stiff: Flag
@@ -107,7 +117,15 @@ class Course(eqx.Module):
         """The same for a step that is known to be good."""
         y = self._start(t, y)
         step = self.stepper.step(self.field_around(t), t, h, y, stiff)
-        return y, step, Watch(watch.memory, *_peaks(watch, t, h, y, step))
+        return y, step, self._watched(watch, t, h, y, step)
+
+    def _watched(
+        self, watch: Watch, t: Time, h: Time, y: Vector, step: Step, in_lanes: bool = False
+    ) -> Watch:
+        output_peaks = watch.output_peaks
+        if self.outputs is not None and output_peaks is not None:
+            output_peaks = after_step(output_peaks, self.outputs, t, h, y, step)
+        return Watch(watch.memory, *_peaks(watch, t, h, y, step, in_lanes), output_peaks)
 
     def _start(self, t: Time, y: Vector) -> Vector:
         if self.restarted is None:

@@ -136,5 +136,6 @@ def _march(course: Course, unroll: bool, records: bool) -> tuple[Run, Record]:
         fault = jnp.where(crowded, Code.ENDLESS_EVENT, _fault(at))
         code = jnp.where(fault == Code.OK, code, fault)
         saved = nan_unless((fault == Code.OK) | (times < at.t)[:, None], saved)
-    run = Run(saved, at.t, at.y, *at.watch[1:], code.astype(jnp.int32), too_stiff, at.log)
+    ends = at.t, at.y, at.watch.highest, at.watch.when
+    run = Run(saved, *ends, code.astype(jnp.int32), too_stiff, at.log, at.watch.output_peaks)
     return run, at.record

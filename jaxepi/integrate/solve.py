@@ -59,6 +59,7 @@ class Integration(NamedTuple):
     batch_order: int = 5  # of the explicit method, for members side by side
     room: int = 0  # for the times of each event
     watched: Integrands | None = None  # its greatest values at events are logged
+    output_peaks: bool = False  # whether to find the peaks of the model's outputs
 
 
 def batch_order(rtol: ArrayLike) -> int:
@@ -182,7 +183,12 @@ def _course(job: Integration, differentiated: bool = False, order: int = 5) -> C
     def along_a_run(t: Time, x: Values, u: Values) -> tuple[Any, ...]:
         u = {**u, **controls_around(model, functions, t)(t)} if functions else u
         change, *rest = evaluate_all(model, t, x, u)
-        return change, job.integrands(model, t, x, u), rest, conditions(model, t, x)
+        found = change, job.integrands(model, t, x, u), rest, conditions(model, t, x)
+        return (*found, model._outputs(t, x, u)) if job.output_peaks else found
+
+    def outputs(t: Time, y: Vector) -> Vector:
+        found = model._outputs(t, layout.unflatten(y), controls_at(model, controls, t))
+        return Layout.of(found).flatten(found)
 
     code, staggered = dissect(model, along_a_run), None
     switches, delay = code.switching_times(), float(precision().eps) ** 0.7 * end
@@ -213,6 +219,5 @@ def _course(job: Integration, differentiated: bool = False, order: int = 5) -> C
     stops = schedule(code, jumps, end, jnp.minimum(LONGEST_STEP * end, job.max_step))
     after = repeating(code, calendar, end, delay if differentiated else None)
     repeats = None if after is None else lambda t, y: after(t, layout.unflatten(y))
-    return Course(
-        stepper, stops, y0, job.times, restarted, field_around, job.max_steps, repeats, firing
-    )
+    parts = stepper, stops, y0, job.times, restarted, field_around, job.max_steps, repeats, firing
+    return Course(*parts, outputs if job.output_peaks else None)

@@ -11,7 +11,7 @@ MEMBERS = 1000
 _FEWEST_MEMBERS, _MOST_NUMBERS = 100, 25_000_000  # a large model gets fewer, to bound memory
 _POINTS = 101  # as in the command, so that they share a compilation
 _CAPTIONS = {
-    "states": "Each compartment over the members, with every control held.",
+    "states": "Each compartment over the members, and any outputs, with every control held.",
     "prcc": "How each output moves with each drawn value, once the others are allowed for.",
     "prcc-time": "The same correlations for the size of a compartment at each time.",
 }
@@ -23,18 +23,16 @@ def build(context: Context) -> Part:
         raise Unsupported("An [uncertainty] table would add an ensemble and its sensitivities.")
     # xarray and SciPy's statistics are slow to import.
     from jaxepi.ensemble.runner import run_ensemble
-    from jaxepi.ensemble.summaries import Summaries
     from jaxepi.figures.ensemble import figures
-    from jaxepi.studies.ensemble import Ensemble, without_r0
+    from jaxepi.studies.ensemble import Ensemble, summaries_for
     from jaxepi.tables.ensemble import results, summary, tables
 
-    size = size_of(spec.structure, spec.structure.compartments)
+    size = size_of(spec.structure, [*spec.structure.compartments, *spec.structure.outputs])
     count = min(MEMBERS, max(_FEWEST_MEMBERS, _MOST_NUMBERS // (_POINTS * size)))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         warnings.filterwarnings("ignore", "Some members failed")  # it becomes the section's failure
-        reason = without_r0(context.model)
-        task = Summaries(until=context.until, points=_POINTS, r0=not reason)
+        task = summaries_for(context.model, until=context.until, points=_POINTS)
         report = Ensemble.of(spec, run_ensemble(context.model, count, task))
         drawings = figures(report)
     rows = [[name, d.kind, _listed(d.arguments)] for name, d in drawn.items()]
@@ -48,7 +46,7 @@ def build(context: Context) -> Part:
         table(Table(("name", "distribution", "arguments"), rows), "What is drawn"),
         [table(data, title) for title, data in tables(report).items()],
         [figure(drawings[stem], text) for stem, text in _CAPTIONS.items() if stem in drawings],
-        [note(text) for text in (reason, *unset, *report.notes) if text],
+        [note(text) for text in (*unset, *report.notes)],
     ]
     facts = []
     if "R0" in report.quantiles and report.data.attrs["failed"] < count:

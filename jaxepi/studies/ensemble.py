@@ -1,9 +1,10 @@
 """The spread of an ensemble's outputs, and what drives it."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,6 +12,7 @@ import xarray as xr
 from jaxepi.analysis.reproduction import reproduction_number
 from jaxepi.display.totals import total_name
 from jaxepi.ensemble.sensitivity import prcc, sobol_indices
+from jaxepi.ensemble.summaries import Summaries
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.status import Code, Status
 from jaxepi.model.base import Model
@@ -18,10 +20,7 @@ from jaxepi.model.overview import has_cost, labels_of, size_of
 from jaxepi.model.spec import Spec
 from jaxepi.strata import MOST_GROUPS
 from jaxepi.studies import members
-
-if TYPE_CHECKING:
-    pass
-
+from jaxepi.text.suggest import excerpt
 
 MOST_ROWS = 100_000
 MOST_PARAMETERS = 100  # in a table that is read
@@ -35,6 +34,13 @@ def without_r0(model: Model) -> str | None:
     except (ModelError, SolveError) as error:
         return f"R0 is left out, since the model has none at its own values. {error}"
     return None
+
+
+def summaries_for(model: Model, **settings: Any) -> Summaries:
+    """The usual task. If the model has no R0, warn and leave it out."""
+    if reason := without_r0(model):
+        warnings.warn(reason, stacklevel=2)
+    return Summaries(r0=not reason, **settings)
 
 
 @dataclass(frozen=True)
@@ -59,12 +65,19 @@ class Ensemble:
         ranks, indices = None, None
         outputs, pooled = _outputs(spec, data)
         sampled = outputs.isel(member=slice(sample.sizes["member"]))
+        # Ranking drops a member with any value that is not finite, so such a column is blanked.
+        finite = (abs(members.successful(data, outputs)) < np.inf).all("member")
+        ranked = outputs if finite.all() else outputs.where(finite, 0.0)
+        if undefined := ", ".join(members.labels(finite[~finite], "output")):
+            notes.append(
+                f"Not finite in some members, and so not ranked: {excerpt(undefined, 200)}."
+            )
         try:
-            ranks = prcc(sample, sampled)
+            ranks = prcc(sample, ranked.isel(member=slice(sample.sizes["member"])))
         except ModelError as error:
             notes.append(str(error))
         try:
-            indices = sobol_indices(data, outputs) if saltelli else None
+            indices = sobol_indices(data, ranked) if saltelli else None
         except ModelError as error:
             notes.append(str(error))
         if (ranks or indices) and data.sizes["parameter"] > MOST_PARAMETERS:
@@ -89,13 +102,17 @@ class Ensemble:
 
     @property
     def headlines(self) -> list[str]:
-        """The outputs to print and draw: of the peaks, only the infected."""
-        structure, peaks = self.spec.structure, list[str]()
-        for name in structure.infected or structure.compartments:
-            groups = (f"peak_{label}" for label in labels_of(structure, [name]))
-            peaks += [self.pooled[name]] if name in self.pooled else groups
-        scalars = [name for name in self.quantiles if not name.startswith("peak_")]
-        return [*scalars, *peaks[:_MOST_PEAKS]]
+        """The outputs to print and draw: of the peaks, the infected and the model's outputs."""
+        structure = self.spec.structure
+        shown = [name for name in self.quantiles if not name.startswith("peak_")]
+        smallest_first = sorted(structure.outputs, key=lambda name: size_of(structure, [name]))
+        for names in (structure.infected or structure.compartments, smallest_first):
+            peaks: list[str] = []
+            for name in names:
+                groups = (f"peak_{label}" for label in labels_of(structure, [name]))
+                peaks += [self.pooled[name]] if name in self.pooled else groups
+            shown += peaks[:_MOST_PEAKS]
+        return shown
 
     def failures(self) -> list[dict[str, object]]:
         codes, counts = np.unique(self.data["status"].values, return_counts=True)
@@ -112,7 +129,7 @@ class Ensemble:
 
     @cached_property
     def bands(self) -> dict[str, dict[str, np.ndarray]]:
-        """The quantiles of each compartment and optimal control, along level and time."""
+        """The quantiles of each compartment, output and optimal control, along level and time."""
         sample, found = members.independent(self.data), {}
         for variable in ("states", "controls"):
             if variable in sample:
@@ -128,11 +145,11 @@ def _outputs(spec: Spec, data: xr.Dataset) -> tuple[xr.DataArray, dict[str, str]
     structure, pooled = spec.structure, {}
     names = ["R0", *(["cost"] if has_cost(structure) else []), "optimal_cost"]
     columns = {name: data[name].values for name in names if name in data}
-    peaks = data["peak"].transpose("member", "compartment")
+    peaks = members.with_outputs(data, "peak").transpose("member", "compartment")
     columns |= zip(
-        [f"peak_{x}" for x in members.labels(data, "compartment")], peaks.values.T, strict=True
+        [f"peak_{x}" for x in members.labels(peaks, "compartment")], peaks.values.T, strict=True
     )
-    for name in structure.infected or structure.compartments:
+    for name in (*(structure.infected or structure.compartments), *structure.outputs):
         if size_of(structure, [name]) <= MOST_GROUPS:
             continue
         # Groups peak at different times, so their peaks do not give the total's.
@@ -144,6 +161,6 @@ def _outputs(spec: Spec, data: xr.Dataset) -> tuple[xr.DataArray, dict[str, str]
                 members.select(peaks, "compartment", name).values,
             )
         pooled[name] = f"peak_{label}"
-        columns[pooled[name]] = values.max(1)
+        columns[pooled[name]] = np.fmax.reduce(values, 1)
     table = np.column_stack(list(columns.values()))
     return xr.DataArray(table, {"output": list(columns)}, ("member", "output")), pooled

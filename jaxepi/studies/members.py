@@ -93,10 +93,18 @@ def totals(values: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(np.stack(list(sums.values()), -1), coordinates, values.dims)
 
 
+def with_outputs(results: xr.Dataset, variable: str) -> xr.DataArray:
+    """`states` or `peak`, with those of the model's outputs after the compartments'."""
+    values, beside = results[variable], "outputs" if variable == "states" else f"output_{variable}"
+    if beside not in results or "output" not in results.dims:
+        return values
+    return xr.concat([values, results[beside].rename(output="compartment")], "compartment")
+
+
 def series(results: xr.Dataset, variable: str, names: Sequence[str] | None = None) -> xr.DataArray:
-    """`states` or `controls`, along member, time and name."""
+    """`states` with the model's outputs, or `controls`, along member, time and name."""
     if variable not in results:
         needs = "points=101" if variable == "states" else "points=101, optimize=STRATEGY"
         raise ModelError(f"These results have no {variable}: run them with Summaries({needs}).")
     axis = "compartment" if variable == "states" else "control"
-    return select(results[variable].transpose("member", "time", axis), axis, names)
+    return select(with_outputs(results, variable).transpose("member", "time", axis), axis, names)

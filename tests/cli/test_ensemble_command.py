@@ -225,3 +225,24 @@ def test_the_report_has_an_ensemble_only_with_uncertainty(monkeypatch):
     assert "[Each compartment over the members" in str(part.body)
     with pytest.raises(Unsupported, match="uncertainty"):
         uncertainty.build(Context(read_spec("seqiahr", {}), {}, 120.0))
+
+
+@pytest.mark.slow
+def test_a_models_outputs_have_peaks_and_bands(cli):
+    Path("model.toml").write_text("""
+        flows = ["X -> Y: k * X"]
+        outputs = ["hump", "odds"]
+        definitions = { hump = "t * X", odds = "X / Y" }
+        initial = { X = 1, Y = 0 }
+        parameters.k = 1
+    """)
+    Path("draws.csv").write_text("k\n0.5\n1\n2\n3\n4\n")
+    found = cli("ensemble model.toml --draws draws.csv --until 4 --points 3 --out out --json").json
+    assert found["failed"] == 0
+    assert found["quantiles"]["peak_hump"]["0.5"] == pytest.approx(0.5 / np.e, rel=1e-5)
+    assert found["prcc"]["peak_hump"]["k"] == pytest.approx(-1)
+    median = found["series"]["states"]["hump"]["0.5"]
+    assert median == pytest.approx([0, 2 * np.exp(-4), 4 * np.exp(-8)], rel=1e-4)
+    assert found["prcc"]["peak_odds"]["k"] is None and "not ranked: peak_odds" in found["notes"][0]
+    assert "hump" in Path("out/ensemble-states.csv").read_text()
+    assert list(jaxepi.load_ensemble("out/ensemble-results.nc")["output"]) == ["hump", "odds"]

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import warnings
 from unittest import mock
 
 import equinox as eqx
@@ -195,3 +196,11 @@ def test_results_survive_storage_and_are_not_replaced(name, whole, tmp_path):
     jaxepi.save_ensemble(results.assign_attrs(jaxepi_format=99), tmp_path / name, overwrite=True)
     with pytest.raises(jaxepi.ModelError, match="newer jaxepi"):
         jaxepi.load_ensemble(tmp_path / name)
+
+
+def test_a_strategy_that_sets_a_drawn_value_gets_a_warning(model_from):
+    model = model_from('extends = "sir"\nstrategies.A = { optimize = ["u"], set = { beta = 0.2 } }')
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # which spares the optimisation
+        with pytest.raises(UserWarning, match=r"strategy A sets beta = 0\.2 in every optimum"):
+            jaxepi.run_ensemble(model, 4, jaxepi.Summaries(optimize="A"))

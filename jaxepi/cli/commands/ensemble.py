@@ -149,10 +149,14 @@ def _members(job: Job) -> tuple[Any, list[str], int]:
     return members, drawn, count
 
 
+def _series(structure: Structure) -> int:
+    return size_of(structure, [*structure.compartments, *structure.outputs])
+
+
 def _points(job: Job, count: int) -> int:
     structure, points = job.spec.structure, job.arguments.points
     controls = 0 if job.arguments.optimize is None else size_of(structure, dict(structure.controls))
-    each = 8 * count * (size_of(structure, structure.compartments) + controls)
+    each = 8 * count * (_series(structure) + controls)
     if points * each <= SERIES_BYTES:
         return points
     most = SERIES_BYTES // each
@@ -167,7 +171,7 @@ def _points(job: Job, count: int) -> int:
 def _memory(job: Job, drawn: Collection[str], count: int, points: int) -> int:
     """The bytes that the members take at the peak, which is while they are ranked."""
     structure = job.spec.structure
-    states = size_of(structure, structure.compartments)
+    states = _series(structure)
     varied = size_of(structure, drawn)
     outputs = 3 + (3 + points) * states
     ranking = 8 * _RANKING_COPIES * (2 + states + varied)
@@ -183,24 +187,21 @@ def _warn_of_overridden(job: Job, drawn: Collection[str], strategy: str | None) 
             job.console.warn(f"{name} is drawn for each member, overriding --set {name}.")
     fixed = {} if strategy is None else strategies_of(job.spec.structure)[strategy].set
     for name, value in fixed.items():
-        if name in drawn or name in job.overrides:
+        if name in job.overrides and name not in drawn:  # `run_ensemble` warns of those drawn
             shown = assignments({name: value}).replace("=", " = ")
             job.console.warn(f"strategy {strategy} sets {shown} in every optimum.")
 
 
 def _compute(job: Job, members: Any, task: Mapping[str, Any], **options: Any) -> Any:
     from jaxepi.ensemble.runner import run_ensemble
-    from jaxepi.ensemble.summaries import Summaries
     from jaxepi.model.file_model import from_spec
-    from jaxepi.studies.ensemble import Ensemble, without_r0
+    from jaxepi.studies.ensemble import Ensemble, summaries_for
 
     arguments, console, model = job.arguments, job.console, from_spec(job.spec)
-    if reason := without_r0(model):
-        console.warn(reason)
     folder = None if arguments.out is None else Path(arguments.out, resume.NAME)
     options |= {"checkpoint": folder, "progress": _progress(console)}
     options |= {"chunk_size": arguments.chunk_size}
-    summaries = Summaries(r0=not reason, **task)
+    summaries = summaries_for(model, **task)
     start = functools.partial(run_ensemble, model, members, summaries, **options)
     try:
         results = resume.resumed(start, folder, arguments.force, console)
