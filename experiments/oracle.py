@@ -66,10 +66,10 @@ class Oracle:
         change |= {name: value(equation) for name, equation in self.structure.equations}
         for flow in self.structure.flows:
             rate = value(flow.rate)
-            if flow.source:
-                change[flow.source] -= rate
-            if flow.target:
-                change[flow.target] += rate
+            for end in flow.sources:
+                change[end.name] -= value(end.count) * rate
+            for end in flow.targets:
+                change[end.name] += value(end.count) * rate
         return [*change.values(), value(self.structure.running), *map(value, integrands)]
 
     def run(self, times, controls=None, linear=False, integrands=(), points=2):

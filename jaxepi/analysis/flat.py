@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -12,7 +11,9 @@ from jaxepi.errors import ModelError
 from jaxepi.integrate.steps import Vector
 from jaxepi.model.base import Model, Scalar, rates, state_layout
 from jaxepi.model.file_model import FileModel
+from jaxepi.model.flows import moved
 from jaxepi.model.layout import Values
+from jaxepi.model.populations import flow_links
 from jaxepi.model.validate import check_model
 from jaxepi.tracing.flow import precision, xp
 
@@ -96,26 +97,15 @@ def flat_transfers(model: Model, x: Vector, t: Scalar, u: Values | None = None) 
     # Adding up the other flows keeps the digits that the difference loses when R0 is huge.
     layout = state_layout(model)
     change = dict.fromkeys(layout.names, jnp.zeros(()))
-    flows = model.transfers(jnp.asarray(t), layout.unflatten(x), u or model.held)
-    for source, target, loss, gain in flows:
-        if source is not None:
-            change[source] -= loss
-        if target is not None and (source is None or source in model.infected):
-            change[target] += gain
+    for flow in model._flows(jnp.asarray(t), layout.unflatten(x), u or model.held):
+        kept = (link.target for link in flow.links if not link.infects(model.infected))
+        change = moved(change, [flow._replace(targets=tuple(filter(None, kept)))])
     return layout.flatten(change)
 
 
 def flow_ends(model: Model) -> list[tuple[str | None, str | None]]:
-    """The source and target of each flow, found without computing its rate."""
-    if isinstance(model, FileModel):
-        return [(flow.source, flow.target) for flow in model.structure.flows]
-    ends: list[tuple[str | None, str | None]] = []
-    jax.eval_shape(
-        lambda: ends.extend(
-            flow[:2] for flow in model.flows(0.0, model.initial_state(), model.held)
-        )
-    )
-    return ends
+    """Return the source and target of each part of a flow. A by-product comes from outside."""
+    return [(None, k.names[1]) if k.by_product else k.names for k in flow_links(model)]
 
 
 def population(x: Vector) -> Float[Array, ""]:

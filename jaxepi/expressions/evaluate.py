@@ -19,7 +19,7 @@ from jaxepi.expressions.tree import (
     Number,
     Series,
     Time,
-    names_in,
+    dependencies,
 )
 
 # Up to this many terms, a product and a sum, which fuse with their neighbours, beat a call to dot.
@@ -119,17 +119,3 @@ class Scope:
                 return jnp.asarray(self._evaluate(base), float) ** int(power)
             case Apply(function, arguments):
                 return _FUNCTIONS[function](*map(self._evaluate, arguments))
-
-
-def dependencies(
-    definitions: Mapping[str, Expression], expression: Expression, known: Iterable[str] = ()
-) -> set[str]:
-    """Names that an expression uses, directly or through definitions, other than those known."""
-    known = set(known)
-    found: set[str] = set()
-    pending = [expression]
-    while pending:
-        new = names_in(pending.pop()) - found - known
-        found |= new
-        pending += [definitions[name] for name in new if name in definitions]
-    return found

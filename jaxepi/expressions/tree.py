@@ -1,7 +1,8 @@
 """The tree that an expression in a model file is parsed into."""
 
 import operator
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from jaxepi.strata import Axes
@@ -77,3 +78,26 @@ def names_in(expression: Expression) -> set[str]:
 
 def uses_time(expression: Expression) -> bool:
     return any(isinstance(node, Time | Series) for node in walk(expression))
+
+
+def dependencies(
+    definitions: Mapping[str, Expression], expression: Expression, known: Iterable[str] = ()
+) -> set[str]:
+    """Names that an expression uses, directly or through definitions, other than those known."""
+    known = set(known)
+    found: set[str] = set()
+    pending = [expression]
+    while pending:
+        new = names_in(pending.pop()) - found - known
+        found |= new
+        pending += [definitions[name] for name in new if name in definitions]
+    return found
+
+
+def canonical(expression: Expression) -> Hashable:
+    """Return a key that is equal for sums and products that differ only in their order."""
+    if not isinstance(expression, Apply):
+        return expression
+    parts = tuple(map(canonical, expression.arguments))
+    unordered = expression.function in ("+", "*")
+    return expression.function, frozenset(Counter(parts).items()) if unordered else parts

@@ -11,8 +11,7 @@ import numpy as np
 from jaxepi.analysis.reproduction import reproduction_number
 from jaxepi.analysis.system import is_large
 from jaxepi.errors import SolveError
-from jaxepi.expressions.evaluate import dependencies
-from jaxepi.expressions.tree import Name, uses_time
+from jaxepi.expressions.tree import Name, dependencies, uses_time
 from jaxepi.fitting.objective import Objective
 from jaxepi.model.base import Model, as_float, names_infections
 from jaxepi.model.file_model import FileModel

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxepi.integrate.calendar import Calendar
 from jaxepi.integrate.steps import Time, Vector
 from jaxepi.model.base import Model, state_layout
-from jaxepi.model.event import Rounding, as_it_is, changes, events_of, gap
+from jaxepi.model.event import changes, events_of, gap
 from jaxepi.model.latched import as_of, compartment_count
 from jaxepi.model.layout import Layout, Values
 
@@ -47,12 +47,10 @@ class Effects:
     def gaps(self, t: Time, y: Vector) -> Float[Array, " triggers"]:
         return self.triggers.flatten(conditions(self._model, t, self._states.unflatten(y)))
 
-    def applied(
-        self, name: str, t: Time, y: Vector, fired: Triggers, whole: Rounding = as_it_is
-    ) -> Vector:
+    def applied(self, name: str, t: Time, y: Vector, fired: Triggers) -> Vector:
         state = self._states.unflatten(y)
         own, x = as_of(self._model, state)
-        new = changes(own, name, t, x, self.triggers.unflatten(fired)[name], whole)  # type: ignore[arg-type]
+        new = changes(own, name, t, x, self.triggers.unflatten(fired)[name])  # type: ignore[arg-type]
         return jnp.concatenate([*self._states.pieces(state | new), y[self._states.size :]])
 
     def between(self, t0: Time, t1: Time, y: Vector) -> Vector:

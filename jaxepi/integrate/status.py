@@ -33,6 +33,7 @@ class Code(enum.IntEnum):
     TOO_MANY_JUMPS = 16
     ROUGH_RATE = 17
     NOT_PEOPLE = 18
+    NOT_WHOLE = 19
 
 
 _MESSAGES = {
@@ -55,6 +56,7 @@ _MESSAGES = {
     Code.TOO_MANY_JUMPS: "an exact run needs too many events, so use the method 'steps'",
     Code.ROUGH_RATE: "a rate has a pulse too narrow to be seen, so give its ends as jumps",
     Code.NOT_PEOPLE: "the initial values are proportions, not numbers of people",
+    Code.NOT_WHOLE: "a flow or a move takes or adds a number of individuals that is not whole",
 }
 
 

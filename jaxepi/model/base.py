@@ -17,6 +17,7 @@ from jaxepi.display.rounding import brief, listed
 from jaxepi.display.summary import Summarised, Summary
 from jaxepi.errors import ModelError
 from jaxepi.model.constraint import Constraint
+from jaxepi.model.flows import Flow, Side, declared, moved
 from jaxepi.model.glossary import controls_table, described
 from jaxepi.model.layout import Layout, Values
 from jaxepi.model.spec import Control, Strategy
@@ -24,8 +25,6 @@ from jaxepi.strata import Axes, find_element, shape_of
 from jaxepi.text.suggest import suggest
 from jaxepi.tracing.switches import Dissection
 
-Flow = tuple[str | None, str | None, ArrayLike]
-Transfer = tuple[str | None, str | None, Any, Any]
 Scalar = Float[ArrayLike, ""]
 Tree = TypeVar("Tree")
 
@@ -179,42 +178,31 @@ class Model(Summarised, eqx.Module):
         """The state at time zero. Override it to make initial values depend on parameters."""
         return dict(self.initial)
 
-    def flows(self, t: Scalar, x: Values, u: Values) -> Sequence[Flow]:
-        """(source, target, total rate) for each flow; `None` is outside the system."""
-        return ()
+    def flows(self, t: Scalar, x: Values, u: Values) -> Sequence[tuple[Side, Side, ArrayLike]]:
+        """Return a `(source, target, total rate)` for each flow. `None` is outside the system.
 
-    def transfers(self, t: Scalar, x: Values, u: Values) -> Sequence[Transfer]:
-        """(source, target, loss, gain) for each flow. They differ if one end pools groups."""
-        return [(source, target, rate, rate) for source, target, rate in self.flows(t, x, u)]
+        A side may list several compartments with their counts, as `"S + Dose"`, `"10 W"` or
+        `{"W": self.burst}`. An index picks groups: `("S[:-1]", "S[1:]", rate)` is ageing.
+        """
+        return ()
 
     def vector_field(self, t: Scalar, x: Values, u: Values) -> Values:
         """The time derivative of each compartment: by default, inflows less outflows."""
-        flows = self.transfers(t, x, u)
-        if not flows:
+        if not (flows := self._flows(t, x, u)):
             raise ModelError(f"{self.name} must define `flows` or `vector_field`.")
-        change = {name: jnp.zeros_like(value) for name, value in x.items()}
-        for source, target, loss, gain in flows:
-            for end, amount in ((source, -loss), (target, gain)):
-                if end is not None and end not in change:
-                    raise ModelError(
-                        f"A flow of {self.name} names {end!r}, which is not in `initial`."
-                        + suggest(end, change)
-                    )
-                if end is not None:
-                    change[end] = change[end] + amount
-        return change
+        return moved({name: jnp.zeros_like(value) for name, value in x.items()}, flows)
 
     def new_infections(self, t: Scalar, x: Values, u: Values) -> Values:
         """The rate of new infections by compartment: by default, flows from the uninfected."""
-        flows = self.transfers(t, x, u)
-        if not flows:
+        if not (flows := self._flows(t, x, u)):
             raise ModelError(
                 f"{self.name} has no flows, so R0 needs its new infections: give `new_infections`."
             )
         new: Values = {}
-        for source, target, _, rate in flows:
-            if source is not None and source not in self.infected and target in self.infected:
-                new[target] = new.get(target, 0.0) + jnp.asarray(rate)
+        for flow in flows:
+            for link in flow.links:
+                if (end := link.target) and link.infects(self.infected):
+                    new[end.name] = new.get(end.name, 0.0) + jnp.asarray(end.total(flow.rate))
         return new
 
     def running_cost(self, t: Scalar, x: Values, u: Values) -> Scalar:
@@ -302,6 +290,14 @@ class Model(Summarised, eqx.Module):
 
     def _equations(self) -> Content:
         return None
+
+    def _flows(self, t: Scalar, x: Values, u: Values) -> list[Flow]:
+        parameters, subject = self.parameters, f"A flow of {self.name}"
+        return [declared(flow, x, parameters, subject) for flow in self.flows(t, x, u)]
+
+    def _volumes(self) -> Values:
+        """Return the individuals in one unit of each compartment that holds a concentration."""
+        return {}
 
     def _outputs(self, t: Scalar, x: Values, u: Values) -> Values:
         return {}

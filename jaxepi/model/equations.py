@@ -11,7 +11,7 @@ from jaxepi.expressions.tree import (
     Series,
     names_in,
 )
-from jaxepi.model.spec import FlowSpec, Structure
+from jaxepi.model.spec import EndSpec, FlowSpec, Structure
 from jaxepi.notation.formula import Equation, Term, apply, parts, product, terms, total
 from jaxepi.notation.gather import gathered, per_head
 from jaxepi.strata import Axes
@@ -50,8 +50,11 @@ def right_sides(structure: Structure, parameters: Iterable[str]) -> dict[str, Ex
     gains: dict[str | None, list] = {name: [] for name in (None, *structure.compartments)}
     losses: dict[str | None, list] = {name: [] for name in gains}
     for flow in structure.flows:
-        losses[flow.source].append((flow.source, _rate(structure, flow, flow.pooled[0])))
-        gains[flow.target].append((flow.source, _rate(structure, flow, flow.pooled[1])))
+        for end in flow.sources:
+            losses[end.name].append((end.name, _rate(structure, flow, end)))
+        for link in flow.links:
+            if link.target:
+                gains[link.target.name].append((link.names[0], _rate(structure, flow, link.target)))
 
     def side(name: str) -> Expression:
         coming = [
@@ -84,9 +87,10 @@ def _by_source(
     ]
 
 
-def _rate(structure: Structure, flow: FlowSpec, pooled: Sequence[int]) -> Expression:
+def _rate(structure: Structure, flow: FlowSpec, end: EndSpec) -> Expression:
     rate, axes = _unshaped(structure, flow.rate)
-    return apply("total", rate, *(axes[k].name for k in pooled)) if pooled else rate
+    rate = apply("total", rate, *(axes[k].name for k in end.pooled)) if end.pooled else rate
+    return rate if end.is_single else product([as_written(structure, end.count), rate])
 
 
 def _unshaped(structure: Structure, expression: Expression) -> Shaped:

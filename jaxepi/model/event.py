@@ -9,16 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi.errors import ModelError
-from jaxepi.model.base import Model, Scalar, Transfer
+from jaxepi.model.base import Model, Scalar
+from jaxepi.model.flows import Flow, Side, declared, moved
 from jaxepi.model.layout import Values
 from jaxepi.text.suggest import suggest
 
 Quantity = float | str | Callable[..., Any]
-Rounding = Callable[[Array], Array]  # of an amount, where people come in whole numbers
-
-
-def as_it_is(amount: Array) -> Array:
-    return amount
 
 
 @dataclass(frozen=True)
@@ -33,14 +29,14 @@ class Event:
         every: the time after which the dates repeat.
         when: in place of dates, a function such as `x["I"] - model.threshold`. The event fires
             each time that it rises to zero. If it is an array, each group fires by itself.
-        move: a `(source, target, amount)` for each move; `None` is outside the system.
+        move: a `(source, target, amount)` for each move, with sides as in `Model.flows`.
         set: new values of parameters and compartments.
     """
 
     at: Quantity | Sequence[Quantity] | None = None
     every: Quantity | None = None
     when: Callable[..., Any] | None = None
-    move: Sequence[tuple[str | None, str | None, Quantity]] = ()
+    move: Sequence[tuple[Side, Side, Quantity]] = ()
     set: Mapping[str, Quantity] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
@@ -51,11 +47,12 @@ class Event:
         if not all(isinstance(move, tuple | list) and len(move) == 3 for move in self.move):
             raise ModelError("`move` is a list of (source, target, amount).")
 
-    def _transfers(
-        self, model: Model, t: Scalar, x: Values, fired: Array, whole: Rounding
-    ) -> list[Transfer]:
-        amounts = (whole(jnp.where(fired, quantity(m[2], model, t, x), 0.0)) for m in self.move)
-        return [(*move[:2], a, a) for move, a in zip(self.move, amounts, strict=True)]
+    def _moves(self, model: Model, t: Scalar, x: Values, fired: Array, subject: str) -> list[Flow]:
+        found = []
+        for source, target, given in self.move:
+            amount = jnp.where(fired, quantity(given, model, t, x), 0.0)
+            found.append(declared((source, target, amount), x, model.parameters, subject))
+        return found
 
     def _fired_in(self, name: str, fired: Array) -> Array:
         """The groups that fired, in a shape that broadcasts to the value that is set."""
@@ -119,38 +116,33 @@ def gap(model: Model, event: Event, t: Scalar, x: Values) -> Array:
     return found.astype(float)
 
 
-def changes(
-    model: Model, name: str, t: Scalar, x: Values, fired: Array, whole: Rounding = as_it_is
-) -> Values:
-    """The new value of each compartment and parameter that the event touches."""
-    event, old = events_of(model)[name], {**model.parameters, **x}
-    new: Values = {}
+def moves_of(model: Model, name: str, t: Scalar, x: Values, fired: Array) -> list[Flow]:
+    """Return an event's moves. Their amounts are zero in the groups that did not fire."""
+    return events_of(model)[name]._moves(model, t, x, fired, f"A move of the event '{name}'")
 
-    def put(target: str, value: Array, among: Mapping[str, Any]) -> None:
-        if jnp.broadcast_shapes(jnp.shape(among[target]), value.shape) != jnp.shape(among[target]):
-            raise ModelError(
-                f"The event '{name}' gives {target} the shape {value.shape}, not its own, "
-                f"{jnp.shape(among[target])}."
-            )
-        new[target] = jnp.broadcast_to(value, jnp.shape(among[target]))
 
-    def known(target: str, among: Mapping[str, Any]) -> str:
-        if target not in among:
+def changes(model: Model, name: str, t: Scalar, x: Values, fired: Array) -> Values:
+    """Return the compartments after an event, and the parameters that it sets."""
+    after = moved(x, moves_of(model, name, t, x, fired))
+    return after | settings(model, name, t, x, fired, after)
+
+
+def settings(model: Model, name: str, t: Scalar, x: Values, fired: Array, after: Values) -> Values:
+    """Return what an event sets. Groups that did not fire keep their values `after` its moves."""
+    event, old, new = events_of(model)[name], {**model.parameters, **after}, {}
+    for target, given in event.set.items():
+        if target not in old:
             raise ModelError(
                 f"The event '{name}' changes {target!r}, which {model.name} does not have."
-                + suggest(target, among)
+                + suggest(target, old)
             )
-        return target
-
-    for source, target, loss, gain in event._transfers(model, t, x, fired, whole):
-        for end, amount in ((source, -loss), (target, gain)):
-            if end is not None:
-                put(end, new.get(end, x[known(end, x)]) + amount, x)
-    for target, given in event.set.items():
-        unchanged = new.get(target, old[known(target, old)])
         where = event._fired_in(target, fired)
-        value = quantity(given, model, t, x)
-        put(target, jnp.where(where, whole(value) if target in x else value, unchanged), old)
+        new[target] = jnp.where(where, quantity(given, model, t, x), old[target])
+        if new[target].shape != jnp.shape(old[target]):
+            raise ModelError(
+                f"The event '{name}' gives {target} the shape {new[target].shape}, not its own, "
+                f"{jnp.shape(old[target])}."
+            )
     return new
 
 

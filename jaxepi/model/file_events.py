@@ -1,4 +1,4 @@
-"""The events of a file, as those of any model."""
+"""The flows and events of a file, in the form that those of any model have."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -6,12 +6,21 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxepi.expressions.evaluate import Scope
 from jaxepi.expressions.tree import Expression
-from jaxepi.model.base import Model, Scalar, Transfer
-from jaxepi.model.event import Event, Rounding
+from jaxepi.model.base import Scalar
+from jaxepi.model.event import Event
+from jaxepi.model.flows import End, Flow
 from jaxepi.model.layout import Values
-from jaxepi.model.spec import EventSpec
+from jaxepi.model.spec import EndSpec, EventSpec, FlowSpec
 from jaxepi.tracing.flow import precision
+
+
+def evaluated(flow: FlowSpec, scope: Scope, x: Values) -> Flow:
+    def end(spec: EndSpec) -> End:
+        return End.pooling(spec.name, jnp.shape(x[spec.name]), spec.pooled, scope(spec.count))
+
+    return Flow(tuple(map(end, flow.sources)), tuple(map(end, flow.targets)), scope(flow.rate))
 
 
 @dataclass(frozen=True)
@@ -30,16 +39,13 @@ class _FileEvent(Event):
 
     spec: EventSpec = field(kw_only=True, repr=False)
 
-    def _transfers(
-        self, model: Model, t: Scalar, x: Values, fired: Array, whole: Rounding
-    ) -> list[Transfer]:
-        found: list[Transfer] = []
-        for move, lacking in zip(self.spec.moves, self.spec.lacking_in_moves, strict=True):
-            where = jnp.expand_dims(fired, lacking)
-            amount = whole(jnp.where(where, _Written(move.rate)(model, t, x), 0.0))
-            loss, gain = (amount.sum(places) for places in move.pooled)
-            found.append((move.source, move.target, loss, gain))
-        return found
+    def _moves(self, model: Any, t: Scalar, x: Values, fired: Array, subject: str) -> list[Flow]:
+        scope = model.scope(t, x, {})
+        moves = (evaluated(move, scope, x) for move in self.spec.moves)
+        return [
+            move._replace(rate=jnp.where(jnp.expand_dims(fired, lacking), move.rate, 0.0))
+            for move, lacking in zip(moves, self.spec.lacking_in_moves, strict=True)
+        ]
 
     def _fired_in(self, name: str, fired: Array) -> Array:
         return jnp.expand_dims(fired, dict(self.spec.lacking_in_settings)[name])
@@ -50,7 +56,7 @@ def file_event(spec: EventSpec) -> Event:
         at=[_Written(date) for date in spec.at] or None,
         every=_Written(spec.every) if spec.every else None,
         when=_Written(spec.gap, spec.strict) if spec.gap else None,
-        move=[(move.source, move.target, _Written(move.rate)) for move in spec.moves],
+        move=[(*link.names, _Written(move.rate)) for move in spec.moves for link in move.links],
         set={name: _Written(value) for name, value in spec.settings},
         spec=spec,
     )

@@ -17,13 +17,11 @@ from jaxepi.display.markup import Content, folded, tag
 from jaxepi.display.rounding import brief
 from jaxepi.errors import ModelError
 from jaxepi.expressions.constants import constant_value
-from jaxepi.expressions.evaluate import Scope, dependencies
-from jaxepi.expressions.tree import Expression, Name, uses_time
+from jaxepi.expressions.evaluate import Scope
+from jaxepi.expressions.tree import Expression, Name, dependencies, uses_time
 from jaxepi.model.base import (
-    Flow,
     Model,
     Scalar,
-    Transfer,
     as_float,
     as_leaves,
     switching_times,
@@ -32,7 +30,8 @@ from jaxepi.model.base import (
 from jaxepi.model.constraint import Constraint, Kind
 from jaxepi.model.equations import as_written, definitions, derivatives, names_of
 from jaxepi.model.event import Event
-from jaxepi.model.file_events import file_event
+from jaxepi.model.file_events import evaluated, file_event
+from jaxepi.model.flows import End, Flow
 from jaxepi.model.layout import Layout, Values
 from jaxepi.model.literals import bare_structure, literal_name
 from jaxepi.model.overview import strategies_of
@@ -160,17 +159,28 @@ class FileModel(Model):
         values = derived | dict(self.initial)
         return {name: values[name] for name in self.compartments}
 
-    def flows(self, t: Scalar, x: Values, u: Values) -> Sequence[Flow]:
-        scope = self.scope(t, x, u)
-        return [(flow.source, flow.target, scope(flow.rate)) for flow in self.structure.flows]
-
-    def transfers(self, t: Scalar, x: Values, u: Values) -> Sequence[Transfer]:
-        found: list[Transfer] = []
-        flows = zip(self.structure.flows, self.flows(t, x, u), strict=True)
-        for flow, (source, target, rate) in flows:
-            loss, gain = (jnp.sum(rate, places) if places else rate for places in flow.pooled)
-            found.append((source, target, loss, gain))
+    def flows(self, t: Scalar, x: Values, u: Values) -> list[tuple[str | None, str | None, Any]]:
+        """Return plain flows. A joint flow is listed as parts that give the same equations."""
+        found: list[tuple[str | None, str | None, Any]] = []
+        for flow in self._flows(t, x, u):
+            for link in flow.links:
+                (source, target), ends = link.names, [e for e in link[:2] if isinstance(e, End)]
+                if not link.by_product and all(end.is_single for end in ends):
+                    found.append((source, target, flow.rate))
+                    continue
+                if link.source and not link.by_product:
+                    found.append((source, None, link.source.count * flow.rate))
+                if link.target:
+                    found.append((None, target, link.target.count * flow.rate))
         return found
+
+    def _flows(self, t: Scalar, x: Values, u: Values) -> list[Flow]:
+        scope = self.scope(t, x, u)
+        return [evaluated(flow, scope, x) for flow in self.structure.flows]
+
+    def _volumes(self) -> Values:
+        scope = self.scope(0.0, {}, {})
+        return {name: scope(volume) for name, volume in self.structure.volumes}
 
     def vector_field(self, t: Scalar, x: Values, u: Values) -> Values:
         if not self.structure.equations:

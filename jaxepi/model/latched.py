@@ -6,9 +6,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxepi.model.base import Model, Scalar, Transfer, assembled, rates, state_layout
+from jaxepi.model.base import Model, Scalar, assembled, rates, state_layout
 from jaxepi.model.constraint import Constraint, Side, is_fixed
 from jaxepi.model.event import events_of
+from jaxepi.model.flows import Flow
 from jaxepi.model.layout import Values
 
 
@@ -89,9 +90,9 @@ class Latched(Model):
         parameters = self.inner.parameters
         return {**self.inner.initial_state(), **{n: parameters[n] for n in latches_of(self.inner)}}
 
-    def transfers(self, t: Scalar, x: Values, u: Values) -> Sequence[Transfer]:
+    def _flows(self, t: Scalar, x: Values, u: Values) -> list[Flow]:
         own, x = as_of(self, x)
-        return own.transfers(t, x, u)
+        return own._flows(t, x, u)
 
     def vector_field(self, t: Scalar, x: Values, u: Values) -> Values:
         own, compartments = as_of(self, x)

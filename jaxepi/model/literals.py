@@ -16,12 +16,6 @@ def literal_name(index: int) -> str:
     return f"#{index}"
 
 
-def is_literal(expression: Expression) -> bool:
-    return isinstance(expression, Number) or (
-        isinstance(expression, Name) and expression.name.startswith("#")
-    )
-
-
 @functools.lru_cache(maxsize=256)
 def bare_structure(structure: Structure) -> tuple[Structure, tuple[float, ...]]:
     """Only what compiled code reads, and the numbers that its literals stood for."""
@@ -63,6 +57,10 @@ def bare_structure(structure: Structure) -> tuple[Structure, tuple[float, ...]]:
             for name, rule in structure.constraints
         ),
         flows=tuple(replace(flow, rate=lifted(flow.rate)) for flow in structure.flows),
+        moves=tuple(
+            replace(move, outside=lifted(move.outside), inside=lifted(move.inside))
+            for move in structure.moves
+        ),
         equations=each(structure.equations),
         new_infections=each(structure.new_infections),
         derived_initial=each(structure.derived_initial),

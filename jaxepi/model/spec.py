@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from jaxepi.expressions.tree import Expression, Named
+from jaxepi.expressions.tree import Expression, Named, Number
+from jaxepi.model.sides import Link, links
 from jaxepi.strata import Axes, NamedAxes, Value
 
 
@@ -36,12 +37,54 @@ class Strategy:
 
 
 @dataclass(frozen=True)
+class EndSpec:
+    """A source or a target of a flow, and how many the flow takes or adds each time it happens."""
+
+    name: str
+    count: Expression = Number(1.0)
+    pooled: tuple[int, ...] = ()  # the axes of the rate that it lacks, and so takes the sum over
+
+    @property
+    def is_single(self) -> bool:
+        return self.count == Number(1.0)
+
+
+@dataclass(frozen=True)
 class FlowSpec:
-    source: str | None
-    target: str | None
+    sources: tuple[EndSpec, ...]
+    targets: tuple[EndSpec, ...]
     rate: Expression
-    # The axes of the rate that the source and the target lack, and so take the sum over.
-    pooled: tuple[tuple[int, ...], tuple[int, ...]] = ((), ())
+    apart: bool = False  # written with "~>": a stochastic run draws each side by itself
+
+    @property
+    def links(self) -> list[Link[EndSpec]]:
+        return links(self.sources, self.targets)
+
+
+@dataclass(frozen=True)
+class Counter:
+    """An arrival that counts how often another flow happens. Flows are given by their places."""
+
+    arrival: int
+    counted: int
+    summed: tuple[int, ...]  # the axes of the counted rate that the counter lacks
+
+
+@dataclass(frozen=True)
+class GroupMove:
+    """A term of an arrival that brings people from other groups of `source`, along one axis.
+
+    It is `outside * previous(inside)`, or `outside * (matrix @ inside)`. Flows are given by their
+    places: the arrival, and all departures from the source.
+    """
+
+    arrival: int
+    source: str
+    departures: tuple[int, ...]
+    axis: int
+    outside: Expression
+    inside: Expression
+    matrix: Expression | None = None
 
 
 @dataclass(frozen=True)
@@ -134,6 +177,9 @@ class Structure:
     decisions: tuple[tuple[str, tuple[float, float]], ...] = ()
     maximize: bool = False
     outputs: tuple[str, ...] = ()  # definitions and parameters that runs report
+    volumes: Named = ()  # of the compartments that hold concentrations
+    counters: tuple[Counter, ...] = ()
+    moves: tuple[GroupMove, ...] = ()
 
     @property
     def expressions(self) -> list[Expression]:

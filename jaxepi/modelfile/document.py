@@ -56,8 +56,11 @@ class Document:
 
     def _overlay(self, file: File) -> None:
         self.keys |= {key: file.entries[key] for key in TOP_KEYS if key in file.entries}
-        changes = map(file.entries.get, FLOW_KEYS[1:])
-        if flows := changed(self.keys.get("flows"), *changes):
+        replacing, adding = map(file.entries.get, FLOW_KEYS[1:])
+        author = next(
+            (f for f in self.files[self.files.index(file) :] if "flows" in f.entries), file
+        )
+        if flows := changed(self.keys.get("flows"), replacing, adding, author.is_sbml):
             self.keys["flows"] = flows
         for table, merged in self.tables.items():
             for name, entry in file.table(table).items():

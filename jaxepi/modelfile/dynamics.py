@@ -1,12 +1,14 @@
 """Reads how the compartments change: flows or equations, and new infections."""
 
+from jaxepi.expressions.constants import constant_value
 from jaxepi.expressions.shapes import joined, lacking
-from jaxepi.expressions.tree import Named
-from jaxepi.model.spec import FlowSpec
+from jaxepi.expressions.tree import Expression, Named, Number
+from jaxepi.model.sides import net_counts, split_side
+from jaxepi.model.spec import EndSpec, FlowSpec
 from jaxepi.modelfile.document import Document
 from jaxepi.modelfile.entries import Entry
 from jaxepi.modelfile.flow_text import FLOW_FORM, split_flow
-from jaxepi.modelfile.scope import Scope
+from jaxepi.modelfile.scope import Scope, Varies
 from jaxepi.strata import Axes, describe, is_matrix
 
 _COMPARTMENT = "a compartment in [initial]"
@@ -37,20 +39,17 @@ def read_flows(document: Document, scope: Scope) -> tuple[FlowSpec, ...]:
 def read_flow(
     entry: Entry, scope: Scope, noun: str = "flow", size: str = "rate"
 ) -> tuple[FlowSpec, Axes]:
-    """Or a move, whose size is an amount. Also gives the axes of that size."""
-    compartments, (*ends, rate) = scope.of_kind("compartment"), split_flow(entry, noun, size)
-    source, target = (
-        entry.member(end, compartments, _COMPARTMENT) if end else None for end in ends
-    )
-    if source == target:
+    """Read a flow, or a move, whose size is an amount. Also return the axes of that size."""
+    text = split_flow(entry, noun, size)
+    ends = _read_ends(entry, scope, text.source, text.target)
+    if not ends:
         raise entry.error(
-            f"this {noun} leads from '{source}' to itself."
-            if source
+            f"this {noun} leads from '{text.source}' to itself."
+            if text.source
             else f"a {noun} needs a compartment on at least one side of its arrow."
         )
-    expression, axes = scope.read_shaped(entry, rate)
-    sides = [scope.axes[end] if end else None for end in (source, target)]
-    needed = joined([side for side in sides if side], scope.strata)
+    expression, axes = scope.read_shaped(entry, text.rate)
+    needed = joined([scope.axes[name] for _, name, _ in ends if scope.axes[name]], scope.strata)
     if axes != needed:
         # A total rate that was repeated for each group would multiply the people it moves.
         fix = (
@@ -58,10 +57,59 @@ def read_flow(
             if is_matrix(axes) or set(axes) > set(needed)
             else "Say what each group gets: multiply by an array of shares."
         )
-        ends = [f"'{end}' is {describe(scope.axes[end])}" for end in (source, target) if end]
-        raise entry.error(f"the {size} is {describe(axes)}, but {' and '.join(ends)}. {fix}")
-    leaving, entering = (() if side is None else lacking(side, axes) for side in sides)
-    return FlowSpec(source, target, expression, (leaving, entering)), axes
+        shapes = [f"'{name}' is {describe(scope.axes[name])}" for _, name, _ in ends]
+        raise entry.error(f"the {size} is {describe(axes)}, but {' and '.join(shapes)}. {fix}")
+    sources, targets = (
+        tuple(EndSpec(n, count, lacking(scope.axes[n], axes)) for s, n, count in ends if s == sign)
+        for sign in (-1, 1)
+    )
+    return FlowSpec(sources, targets, expression, apart=text.arrow == "~>"), axes
+
+
+def _read_ends(
+    entry: Entry, scope: Scope, source: str, target: str
+) -> list[tuple[int, str, Expression]]:
+    """Return the sign, compartment and count of each end. The sign of a source is -1."""
+    compartments, ends = scope.of_kind("compartment"), []
+    for sign, side in ((-1, source), (1, target)):
+        for number, name, groups in [("", side, "")] if side in compartments else split_side(side):
+            name = entry.member(f"{name}[{groups}]" if groups else name, compartments, _COMPARTMENT)
+            count = _read_constant(entry, scope, f"the count of '{name}'", number or "1")
+            ends.append((sign, name, count))
+    numbers = [(name, s * n.value if isinstance(n, Number) else None) for s, name, n in ends]
+    return [
+        (sign, name, count if net is None else Number(abs(net)))
+        for (sign, name, count), net in zip(ends, net_counts(numbers), strict=True)
+        if net != 0
+    ]
+
+
+def _read_constant(entry: Entry, scope: Scope, subject: str, text: str | None = None) -> Expression:
+    """Read one number that is not negative, or an expression of parameters."""
+    if text == "1":
+        return Number(1.0)
+    value, axes = scope.read_shaped(entry, text)
+    if varies := scope.varies(value, entry):
+        culprit = scope.culprit(value, varies & ~Varies.NONLINEARLY)
+        raise entry.error(f"{subject} must be constant, but it depends on {culprit}.")
+    if axes:
+        raise entry.error(f"{subject} must be one number, but it is {describe(axes)}.")
+    with entry.blamed():
+        number = constant_value(value, {})
+    if number is not None and number < 0:
+        raise entry.error(f"{subject} is negative.")
+    return value if number is None else Number(number)
+
+
+def read_volumes(document: Document, scope: Scope) -> Named:
+    found = []
+    for name, entry in document.tables["volumes"].items():
+        entry.member(name, document.tables["initial"], _COMPARTMENT)
+        volume = _read_constant(entry, scope, f"the volume of '{name}'")
+        if volume == Number(0.0) or scope.latch_in(volume):
+            raise entry.error(f"the volume of '{name}' must be positive, and no event may set it.")
+        found.append((name, volume))
+    return tuple(found)
 
 
 def read_equations(document: Document, scope: Scope) -> Named:

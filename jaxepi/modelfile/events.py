@@ -38,7 +38,7 @@ def read_event(entry: Entry, scope: Scope) -> EventSpec:
     flows = [(*read_flow(move, scope, "move", "amount"), move) for move in moves]
     values = {name: _setting(setting, scope) for name, setting in settings.items()}
     for flow, _, move in flows:
-        if both := {flow.source, flow.target} & set(values):
+        if both := {end.name for end in flow.sources + flow.targets} & set(values):
             raise move.error(f"this event both sets '{both.pop()}' and moves people there.")
     return EventSpec(
         at=tuple(_date(date, scope) for date in dates),

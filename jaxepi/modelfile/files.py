@@ -19,6 +19,7 @@ TOP_KEYS = ("format", "name", "title", "extends", "infected", "outputs", *FLOW_K
 TABLES = (
     "strata",
     "initial",
+    "volumes",
     "parameters",
     "definitions",
     "equations",
@@ -42,6 +43,7 @@ class File:
     text: str
     entries: dict[str, Entry]
     comments: dict[int, str]
+    is_sbml: bool
 
     def table(self, name: str) -> dict[str, Entry]:
         return self.entries[name].table() if name in self.entries else {}
@@ -135,7 +137,9 @@ def _parse(label: str, path: Path, data: bytes) -> File:
     root = read_entries(layout)
     # First, since a newer format may well have keys that are unknown here.
     _check_format(root.table().get("format"))
-    file = File(label, path, text, root.table(keys=TOP_KEYS + TABLES), layout.comments)
+    file = File(
+        label, path, text, root.table(keys=TOP_KEYS + TABLES), layout.comments, is_xml(data)
+    )
     for table in TABLES:
         _check_misplaced_keys(table, file.table(table))
     if "flows" in file.entries and "equations" in file.entries:

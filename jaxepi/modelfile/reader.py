@@ -20,12 +20,14 @@ from jaxepi.modelfile.dynamics import (
     read_infected,
     read_new_infections,
     read_outputs,
+    read_volumes,
 )
 from jaxepi.modelfile.entries import Entry, entry_of
 from jaxepi.modelfile.events import read_event
 from jaxepi.modelfile.files import builtin_names, read_files
 from jaxepi.modelfile.locations import Place
 from jaxepi.modelfile.scope import Scope
+from jaxepi.modelfile.ties import with_ties
 from jaxepi.modelfile.uncertainty import read_uncertainty
 from jaxepi.modelfile.values import (
     SETTABLE,
@@ -109,10 +111,11 @@ def read_spec(source: str | os.PathLike[str], overrides: Mapping[str, Any] | Non
         events=tuple((n, read_event(e, scope)) for n, e in tables["events"].items()),
         decisions=tuple(decisions.items()),
         outputs=read_outputs(document, scope),
+        volumes=read_volumes(document, scope),
         maximize="maximize" in objective and objective["maximize"].flag(),
     )
     spec = Spec(
-        structure,
+        with_ties(structure),
         parameters={name: settings.get(name, value) for name, value in parameters.items()},
         initial={
             name: value for name, value in initial.items() if isinstance(value, float | tuple)

@@ -86,15 +86,6 @@ def signed_terms(expression: Expression) -> list[tuple[bool, Expression]]:
     return [(negative != own, part) for term in terms for own, part in signed_terms(term)]
 
 
-def canonical(expression: Expression) -> str:
-    """The same text for sums and products in any order."""
-    if not isinstance(expression, Apply):
-        return repr(expression)
-    inner = list(map(canonical, expression.arguments))
-    inner = sorted(inner) if expression.function in ("+", "*") else inner
-    return f"{expression.function}({','.join(inner)})"
-
-
 def number(value: float) -> str:
     if math.isinf(value):
         return f"{math.copysign(1e308, value)}"

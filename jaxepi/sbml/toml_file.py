@@ -11,7 +11,7 @@ from jaxepi.expressions.tree import Expression, Number, names_in
 from jaxepi.sbml.algebra import number, text
 from jaxepi.sbml.document import libsbml, read_document
 from jaxepi.sbml.events import Event, events_of
-from jaxepi.sbml.flows import flows_of
+from jaxepi.sbml.flows import flows_of, volumes_of
 from jaxepi.sbml.quantities import Quantities
 from jaxepi.text import toml
 
@@ -86,30 +86,37 @@ def _lines(model: Any) -> Iterator[str]:
         raise ModelError("nothing in it changes continuously: it has no reaction or rate rule.")
     flows, events = flows_of(known), list(events_of(known))
     initial = known.initial()
-    trees = [*initial.values(), *(flow.rate for flow in flows)]
+    volumes = volumes_of(known)
+    trees = [*initial.values(), *volumes.values(), *(e for flow in flows for e in flow.expressions)]
     trees += [tree for event in events for part in event.timing.values() for tree in part]
     trees += [tree for event in events for tree in event.settings.values()]
     parameters, definitions = known.constants({name for tree in trees for name in names_in(tree)})
 
     yield from _credit(model)
+    if ruled := ", ".join(known.rate_rules()):
+        yield toml.comment(
+            f"Under chance: rate rules are drawn as flows of individuals, though SBML keeps them "
+            f"deterministic: {ruled}."
+        )
     yield "format = 1"
     yield f"title = {toml.string(' '.join((model.getName() or model.getId()).split()))}"
     yield "# infected = []  # list the infected compartments here, for R0"
     if others := [name for name in known.species if name not in known.states]:
         yield f"outputs = [{', '.join(map(toml.string, others))}]"
     yield "flows = ["
-    for source, target, rate, origin in flows:
-        yield f"  {toml.string(f'{source} -> {target}: {text(rate)}'.strip())},{_remark(origin)}"
+    yield from (f"  {toml.string(str(flow))},{_remark(flow.origin)}" for flow in flows)
     yield from [f'  "-> {known.states[0]}: 0",'] * (not flows)
     yield "]"
     tables: dict[str, Any] = {
         "initial": initial,
+        "volumes": volumes,
         "parameters": parameters,
         "definitions": definitions,
     }
     for title, values in tables.items():
         yield from ["", f"[{title}]"] * bool(values)
         for name, value in values.items():
-            yield f"{toml.key(name)} = {_value(value)}{_remark(known.elements.get(name))}"
+            remark = "" if values is volumes else _remark(known.elements.get(name))
+            yield f"{toml.key(name)} = {_value(value)}{remark}"
     yield from ["", "[events]"] * bool(events)
     yield from map(_event_line, events)

@@ -86,10 +86,14 @@ def failure(job: Walk, found: Walked) -> str | None:
     code, culprit = Code(int(found.code[first])), int(found.culprit[first])
     cause = Status(code).message  # type: ignore[arg-type]
     if code == Code.NEGATIVE_RATE:
-        route = Channels(latched(model)).routes[culprit].label
+        route = Channels(latched(model)).labels[culprit]
         cause = (
             f"the rate of the flow {route} is negative. Write each direction as a flow of its own"
         )
+    elif code == Code.NOT_WHOLE:
+        flows = (f"the flow {label}" for label in Channels(latched(model)).labels)
+        movers = [*flows, *(f"the event '{name}'" for name in events_of(model))]
+        cause = cause.replace("a flow or a move", movers[culprit])
     elif code in (Code.OVERDRAWN, Code.ENDLESS_EVENT):
         cause = cause.replace("an event", f"the event '{list(events_of(model))[culprit]}'")
     elif found.reached[first] == 0 and (undefined := undefined_at_start(model)):

@@ -34,6 +34,10 @@ def chance_and_variation(model: Model) -> tuple[Float[Array, ""], Flag]:
     fixed = System(*detached((model, timing.t)))
     back = scatter(Uninfection(fixed)(jnp.where(sick, fixed.start, 0.0))[0], system.healthy)
     clear = jnp.where(sick, 0.0, system.start) + back
+    start, clear = (
+        layout.flatten(channels.units.individuals(layout.unflatten(x)))
+        for x in (system.start, clear)
+    )
     _, per_case = jax.vjp(lambda x: channels.raw(timing.t, layout.unflatten(x), model.held), clear)
 
     def generation(dying: Vector) -> Vector:
@@ -41,11 +45,13 @@ def chance_and_variation(model: Model) -> tuple[Float[Array, ""], Flag]:
         named, leaves, all_moves = layout.unflatten(dying), [], []
         for route in channels.routes:
             after = jnp.ones(route.shape)
-            if route.target in model.infected:
-                after *= route.at_target(named[route.target])
-            own = route.source in model.infected
-            leaves.append(after * own)
-            all_moves.append(1 - after * (not own))
+            for end in (end for end in route.targets if end.name in model.infected):
+                chance = end.lined_up(named[end.name])
+                after *= chance if end.is_single else chance**end.count
+            # A flow that takes two cases cannot happen while they are rare.
+            taken = sum(end.count for end in route.sources if end.name in model.infected)
+            leaves.append(after * (taken == 1))
+            all_moves.append((1 - after * (taken == 0)) * (taken <= 1))
         ending, moving = per_case(leaves)[0], per_case(all_moves)[0]
         return jnp.where(
             sick, jnp.where(moving > 0, ending / jnp.where(moving > 0, moving, 1.0), 0.0), 1.0
@@ -65,7 +71,7 @@ def chance_and_variation(model: Model) -> tuple[Float[Array, ""], Flag]:
         lambda linear, y: jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros(len(y))), y),
     )
     dying = jnp.where(dying > 1 - eps() ** 0.6, 1.0, dying)
-    return 1 - jnp.prod(dying ** system.start.round()), timing.varies
+    return 1 - jnp.prod(dying ** start.round()), timing.varies
 
 
 def left_out(model: Model, varies: bool) -> list[str]:

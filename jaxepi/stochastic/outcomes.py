@@ -10,8 +10,10 @@ from jaxepi.integrate.policy import Controls
 from jaxepi.integrate.simulate import checked_controls, output_times
 from jaxepi.model.base import Model, start_of
 from jaxepi.model.layout import Values
+from jaxepi.model.populations import populations, warn_if_several
 from jaxepi.model.validate import check_count, check_kind, end_time
 from jaxepi.stochastic.blocks import MOST_RUNS, failure, in_blocks, joined, key_of
+from jaxepi.stochastic.channels import Units
 from jaxepi.stochastic.plan import Method, planned
 from jaxepi.stochastic.walk import Walk, Walked
 from jaxepi.tracing.flow import tracing, xp
@@ -22,7 +24,8 @@ if TYPE_CHECKING:
 
 def usual_major(model: Model) -> Any:
     """Minor outbreaks stay far below this many infections, and major ones end far above."""
-    return xp.ceil(sum(xp.asarray(x).sum() for x in start_of(model).values()) ** (2 / 3))
+    people = Units(model).individuals(start_of(model))
+    return xp.ceil(sum(xp.asarray(x).sum() for x in people.values()) ** (2 / 3))
 
 
 def without_course(found: Walked) -> Walked:
@@ -36,10 +39,13 @@ def check_major(major: float | None) -> None:
 
 def summaries(model: Model, found: Walked, major: Any) -> Values:
     """By name, for each run. Those of infection are left out if the model names no infected."""
+    total, apart = found.infections.sum(-1), found.infections.shape[-1] > 1
+    names = populations(model) if apart else ()
     infection = {
         "peak": found.most_infected,
-        "final_size": found.infections,
-        "major": found.infections >= major,
+        "final_size": total,
+        **{f"final_size({name})": found.infections[..., k] for k, name in enumerate(names)},
+        "major": total >= major,
         "extinct": found.extinct,
         "duration": found.last_infected,
     }
@@ -75,7 +81,9 @@ def stochastic_outcomes(
 
     They are the `cost`; the `peak` of all the infected; the `final_size`, which counts new
     infections; whether the outbreak was `major`; whether it is `extinct` at the end, and its
-    `duration`; for each constraint whether the run `breaks(NAME)` it; and `status`.
+    `duration`; for each constraint whether the run `breaks(NAME)` it; and `status`. If the flows
+    divide the model into populations, such as people and mosquitoes, each has a `final_size(NAME)`
+    too, named after its susceptible compartment.
 
     `model`, `until`, `runs`, `seed`, `key`, `controls`, `method`, `step` and `throw` are as for
     `simulate_stochastic`.
@@ -92,6 +100,7 @@ def stochastic_outcomes(
         )
     words, times = key_of(seed, key), output_times(model, None, [end_time(model, until, "until")])  # type: ignore[arg-type]
     job = planned(model, checked_controls(model, controls), times, method, step, runs)
+    warn_if_several(model, "The final size")
     found = joined(list(in_blocks(job, words, runs, without_course)))
     outcomes = as_dataset(job, found, usual_major(model) if major is None else major)
     if throw and (cause := failure(job, found)):

@@ -1,5 +1,6 @@
 """Checks before stochastic runs, and what the ODE tells of them: how many events, what step."""
 
+import re
 import warnings
 from typing import Any, Literal, NamedTuple
 
@@ -16,13 +17,13 @@ from jaxepi.integrate.solve import Integration, augmented_field, explicit_first,
 from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Time, Vector, fastest_rate, first_probe
 from jaxepi.model.base import Model, start_of, state_layout
+from jaxepi.model.file_model import FileModel
 from jaxepi.model.latched import compartment_count, latched
 from jaxepi.model.layout import Values
 from jaxepi.model.validate import check_model, is_traced
-from jaxepi.stochastic.channels import Channels
+from jaxepi.stochastic.channels import Channels, Units, check_flows, is_whole
 from jaxepi.stochastic.exact import MOST_JUMPS
-from jaxepi.stochastic.moves import unpaired
-from jaxepi.stochastic.routes import check_flows, routes_of
+from jaxepi.stochastic.group_moves import unpaired
 from jaxepi.stochastic.steps import MOST_STEPS, Stride
 from jaxepi.stochastic.walk import Walk, in_proportions
 from jaxepi.text.suggest import suggest
@@ -43,6 +44,7 @@ class Pace(NamedTuple):
     fastest: Number  # rate per head
     channels: Number
     unpaired: Bool[Array, " routes"]
+    whole: Bool[Array, " flows"]
 
     def step(self, end: Time) -> Time:
         return xp.minimum(_STEP / xp.maximum(self.fastest, 1e-30), end / _FEWEST_STEPS)
@@ -52,7 +54,9 @@ class Pace(NamedTuple):
 
 
 def _total_rate(model: Model, t: Time, x: Values, u: Values) -> Vector:
-    return sum((jnp.abs(rate).sum() for rate in Channels(model).raw(t, x, u)), jnp.zeros(1))
+    channels = Channels(model)
+    rates = channels.raw(t, channels.units.individuals(x), u)
+    return sum((jnp.abs(rate).sum() for rate in rates), jnp.zeros(1))
 
 
 @compiled
@@ -62,7 +66,7 @@ def _pace(model: Model, controls: Controls, end: Time, implicit: bool) -> tuple[
     channels, layout = Channels(model), state_layout(model)
 
     def fastest(probe: Vector, row: tuple[Time, Vector]) -> tuple[Vector, Number]:
-        t, x = row[0], layout.unflatten(row[1])
+        t, x = row[0], channels.units.individuals(layout.unflatten(row[1]))
         leaving = channels.leaving(channels.rates(t, x, controls_at(model, controls, t))[0])
         field = augmented_field(model, controls_around(model, controls, t), lambda *_: jnp.zeros(1))
         for _ in range(2):
@@ -72,7 +76,8 @@ def _pace(model: Model, controls: Controls, end: Time, implicit: bool) -> tuple[
     rates = jax.lax.scan(fastest, first_probe(len(run.final)), (times, run.saved))[1]
     x, u = layout.unflatten(generic_state(flat_start(model))), controls_at(model, controls, end / 2)
     sizes = run.final[-1], jnp.nan_to_num(rates).max(), jnp.asarray(channels.size, float)
-    found = Pace(*sizes, unpaired(channels.routes, channels.raw(end / 2, x, u)))
+    flows = channels.flows(channels.raw(end / 2, channels.units.individuals(x), u))
+    found = Pace(*sizes, unpaired(flows), channels.whole)
     return jax.lax.stop_gradient(found), run.too_stiff
 
 
@@ -83,7 +88,7 @@ def pace_of(model: Model, controls: Controls, end: Any) -> Pace:
 def check_people(model: Model) -> None:
     check_model(model)
     check_flows(model)
-    if is_traced(start := start_of(model)):
+    if is_traced(start := Units(model).individuals(start_of(model))):
         return
     values: Any = {name: np.asarray(x) for name, x in start.items()}
     if in_proportions(values):
@@ -100,9 +105,12 @@ def check_people(model: Model) -> None:
         )
     if not is_double() and max(x.max() for x in values.values()) >= 2**24:
         raise ModelError("Single precision cannot count past 16,777,216 one by one: use double.")
-    if names := [name for name, x in values.items() if np.abs(x - x.round()).max() > 1e-9]:
+    if names := [name for name, x in values.items() if not is_whole(x).all()]:
         message = f"Initial values are rounded to whole people: {', '.join(names)}."
         warnings.warn(message, stacklevel=4)
+    for _, text in model.origin.sources if isinstance(model, FileModel) else ():
+        for caution in re.findall(r"^# (Under chance: .*)", text, re.MULTILINE):
+            warnings.warn(caution, stacklevel=4)
 
 
 def check_method(method: str, step: float | None) -> None:
@@ -139,11 +147,18 @@ def planned(
         chosen = jnp.maximum(pace.step(end), end / MOST_STEPS) if step is None else step
         return Walk(model, controls, times, pace.stride(end, chosen))
     pace = pace_of(model, controls, end)
+    if not pace.whole.all():
+        raise ModelError(
+            f"The flow {Channels(latched(model)).labels[pace.whole.argmin()]} takes or adds a "
+            "number of individuals that is not whole, so it cannot be drawn. Put the fraction in a "
+            "rate."
+        )
     if pace.unpaired.any():
-        flow = routes_of(model)[pace.unpaired.argmax()].label
+        flow = Channels(latched(model)).routes[pace.unpaired.argmax()].label
         warnings.warn(
             f"The flow {flow} puts back as many as another takes, but the two are drawn apart, so "
-            "totals will wander. Only a file's `previous` and `@` move people between groups.",
+            "totals will wander. To move people between groups, a file uses `previous` or `@`, and "
+            'a subclass gives one flow with indices, as in ("S[:-1]", "S[1:]", rate).',
             stacklevel=3,
         )
     if method == "exact":

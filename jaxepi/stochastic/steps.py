@@ -9,7 +9,6 @@ own steps, much as Cao, Gillespie and Petzold (2006) do. It also slows down as i
 threshold, which it would otherwise overshoot by much of a step's change.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -24,8 +23,8 @@ from jaxepi.integrate.stepper import Number
 from jaxepi.integrate.steps import Time, inside
 from jaxepi.model.layout import Values
 from jaxepi.stochastic.channels import NO_FLOW, Channels
-from jaxepi.stochastic.multinomial import Dice, Source, multinomial, streams_for
-from jaxepi.stochastic.routes import Route
+from jaxepi.stochastic.draws import draw_counts
+from jaxepi.stochastic.multinomial import Dice
 from jaxepi.stochastic.variates import once
 from jaxepi.stochastic.walker import Around, Leg, Rules, Walker
 from jaxepi.tracing.flow import choose
@@ -71,42 +70,6 @@ def _approach(rules: Rules, t: Time, x: Values, h: Time, rates: Rates) -> Time:
     return jnp.where((gaps < 0) & (closed > 0), -gaps / closed, jnp.inf).min() * h / 2
 
 
-def _by_turn(route: Route, values: Array) -> Array:
-    """A flow from one compartment to several groups takes a turn for each."""
-    pooled = route.pooled[0] if route.source else ()
-    turned = jnp.moveaxis(values, pooled, range(len(pooled)))
-    return turned.reshape(-1, *turned.shape[len(pooled) :])
-
-
-def _by_channel(route: Route, turns: Array) -> Array:
-    pooled = route.pooled[0] if route.source else ()
-    rest = [size for axis, size in enumerate(route.shape) if axis not in pooled]
-    turned = turns.reshape((*(route.shape[axis] for axis in pooled), *rest))
-    return jnp.moveaxis(turned, range(len(pooled)), pooled)
-
-
-def _counts(rules: Rules, x: Values, means: Sequence[Array], counter: Array) -> list[Array]:
-    routes, flows = rules.channels.routes, defaultdict[str | int, list[int]](list)
-    for k, route in enumerate(routes):
-        flows[route.source or k].append(k)
-    sources = {}
-    for name, own in flows.items():
-        people = x[name] if isinstance(name, str) else jnp.full(routes[name].shape, jnp.inf, float)
-        sources[name] = Source(people, [_by_turn(routes[k], means[k]) for k in own])
-    # Sources that go together all take as many turns as the busiest: up to 8, up to 128, and so on.
-    alike = defaultdict(list)
-    for name, source in sources.items():
-        alike[(source.turns - 1).bit_length() // 4].append(name)
-    found, stream = dict[int, Array](), 0
-    for names in alike.values():
-        together = [sources[name] for name in names]
-        dice = Dice(rules.key, counter, jnp.asarray(stream, jnp.uint32))
-        for name, counts in zip(names, multinomial(dice, together), strict=True):
-            found |= zip(flows[name], counts, strict=True)
-        stream += streams_for(together)
-    return [_by_channel(route, found[k]) for k, route in enumerate(routes)]
-
-
 def in_steps(rules: Rules, leg: Leg, at: Walker, stride: Stride, may_leap: bool) -> Walker:
     """In even steps, unless rates leap."""
     channels, (start, stop, controls, fitted) = rules.channels, leg
@@ -128,7 +91,8 @@ def in_steps(rules: Rules, leg: Leg, at: Walker, stride: Stride, may_leap: bool)
         _, rates, negative = _midpoint(channels, t, at.x, h, controls)
         means = once([rate * h for rate in rates])
         finite = sum(mean.sum() for mean in means) < jnp.inf
-        return end, _counts(rules, at.x, means, counter), negative, finite
+        dice = Dice(rules.key, counter, jnp.zeros((), jnp.uint32))
+        return end, draw_counts(dice, at.x, channels.flows(means)), negative, finite
 
     def advance(carry: tuple) -> tuple:
         at, t, counter = carry

@@ -20,6 +20,7 @@ from jaxepi.integrate.steps import Time
 from jaxepi.model.base import Model, evaluate_all
 from jaxepi.model.latched import latched
 from jaxepi.model.layout import Layout, Values
+from jaxepi.stochastic.channels import is_whole
 from jaxepi.stochastic.exact import WINDOWS, exactly
 from jaxepi.stochastic.steps import Stride, in_steps
 from jaxepi.stochastic.variates import Key, once, threefry
@@ -44,7 +45,7 @@ class Walked(NamedTuple):
     peaks: Values
     cost: Number
     most_infected: Number
-    infections: Number
+    infections: Float[Array, " populations"]
     extinct: Bool[Array, ""]
     last_infected: Time
     breaks: dict[str, Bool[Array, ""]]  # by constraint
@@ -55,7 +56,7 @@ class Walked(NamedTuple):
 
 
 def in_proportions(start: Values) -> Bool[Array, ""]:
-    fractions = sum((abs(x - x.round()) > 1e-9).any() for x in start.values())
+    fractions = sum(~is_whole(x).all() for x in start.values())
     return (fractions > 0) & (sum(x.sum() for x in start.values()) < FEWEST_PEOPLE)  # type: ignore[return-value]
 
 
@@ -76,16 +77,17 @@ def walk(job: Walk, key: Key) -> Walked:
     may_leap = timed or isinstance(controls, Policy) or bool(rules.effects)
     may_leap |= code.outline.state_switch
     next_repeat = repeating(code, rules.effects.calendar if rules.effects else None, end)
+    values = rules.units.values
 
     def between_stops(until: Time, carry: tuple[Time, Walker]) -> tuple[Time, Walker]:
         t, at = carry
         stop = jnp.minimum(stops.next_stop(t), until)
-        stop = stop if next_repeat is None else earlier(stop, next_repeat(t, at.x), end)
+        stop = stop if next_repeat is None else earlier(stop, next_repeat(t, values(at.x)), end)
 
         def fitted(t: Time, x: Values, h: Time) -> tuple[Time, Time]:
             if next_repeat is None or not code.outline.latch_switch:
                 return stops.fitted(t, h, stop)
-            return stops.fitted(t, h, earlier(stop, next_repeat(t, x), end))
+            return stops.fitted(t, h, earlier(stop, next_repeat(t, values(x)), end))
 
         leg = Leg(t, stop, controls_around(model, controls, t), fitted)
         if job.stride is None:
@@ -97,11 +99,13 @@ def walk(job: Walk, key: Key) -> Walked:
     def to_output(carry: tuple[Time, Walker], until: Time) -> tuple[tuple[Time, Walker], Values]:
         onward = functools.partial(between_stops, until)
         carry = lax.while_loop(lambda c: eqxi.unvmap_any(c[0] < until), onward, carry)
-        return carry, {name: nan_unless(carry[1].sound, x) for name, x in carry[1].x.items()}
+        at = carry[1]
+        return carry, {name: nan_unless(at.sound, x) for name, x in values(at.x).items()}
 
-    people = job.model.initial_state()
+    people = rules.units.individuals(job.model.initial_state())
     at = rules.start({**model.initial_state(), **{name: x.round() for name, x in people.items()}})
     at = at.failed(in_proportions(people), Code.NOT_PEOPLE)
+    at = at.failed(~rules.channels.whole.all(), Code.NOT_WHOLE, rules.channels.whole.argmin())
     if rules.effects is not None:
         at = at.failed(~rules.effects.calendar.is_sound, Code.INVALID_INPUT)
         at = rules.dated(at, rules.effects.calendar.just_before(at.t))
@@ -111,16 +115,17 @@ def walk(job: Walk, key: Key) -> Walked:
 
 def _concluded(rules: Rules, at: Walker, states: Values) -> Walked:
     model, end, constraints = rules.model, rules.end, rules.constraints
-    cost = at.totals[0] + model.terminal_cost(end, at.x)
+    last = rules.units.values(at.x)
+    cost = at.totals[0] + model.terminal_cost(end, last)
     at = at.failed(~jnp.isfinite(cost), Code.NOT_FINITE)
-    final = constraints.excess("final", model, end, end, at.x, model.held)
+    final = constraints.excess("final", model, end, end, last, model.held)
     excess = Layout.of(constraints.scales()).unflatten(
         jnp.concatenate([at.worst, at.totals[1:], final])
     )
     events = {}
     if rules.effects is not None and at.firings is not None:
         events = rules.effects.triggers.unflatten(at.firings.times)
-    tallies = at.peaks, cost, at.most_infected, at.infections
+    tallies = rules.units.values(at.peaks), cost, at.most_infected, at.infections
     peaks, cost, most, infections = jax.tree.map(lambda x: nan_unless(at.sound, x), tallies)
     return Walked(
         states,

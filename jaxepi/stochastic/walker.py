@@ -1,6 +1,5 @@
 """One stochastic run as it goes: its state, what is tallied of it, and its events."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,14 +16,19 @@ from jaxepi.integrate.status import Code
 from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Time, Vector
 from jaxepi.model.base import Model, state_layout
-from jaxepi.model.event import events_of, thresholds_of
-from jaxepi.model.layout import Values
-from jaxepi.stochastic.channels import NO_FLOW, Channels
-from jaxepi.stochastic.variates import Key, threefry, uniform
+from jaxepi.model.event import events_of, moves_of, settings, thresholds_of
+from jaxepi.model.flows import Flow, moved
+from jaxepi.model.latched import as_of
+from jaxepi.model.layout import Layout, Values
+from jaxepi.stochastic.channels import NO_FLOW, Channels, in_whole_counts, with_full_rate
+from jaxepi.stochastic.draws import draw_moves, rounded_together
+from jaxepi.stochastic.multinomial import Dice
+from jaxepi.stochastic.variates import Key, threefry
+from jaxepi.tracing.flow import choose
 
 Around = Callable[[Time], Values]
 _MOST_FIRINGS = 100_000
-_EVENT_STREAMS = 2**31  # the first, clear of those of the flows
+_EVENT_STREAM = np.uint32(2**31)  # clear of those of the flows
 
 
 class Leg(NamedTuple):
@@ -44,14 +48,14 @@ class Firings(NamedTuple):
 
 class Walker(NamedTuple):
     t: Time
-    x: Values
+    x: Values  # in individuals
     counter: UInt32[Array, ""]  # of the random numbers that it has drawn
     window: Time  # over which its rates were last found to be smooth
     code: Int[Array, ""]
     culprit: Int[Array, ""]  # the flow or event at fault
     peaks: Values
     most_infected: Number
-    infections: Number
+    infections: Float[Array, " populations"]
     last_infected: Time  # up to which anyone has been
     totals: Vector  # the running cost, and the excess of constrained totals
     worst: Vector  # the excess of path constraints
@@ -75,6 +79,7 @@ class Rules:
     def __init__(self, model: Model, end: Time, key: Key, timed: bool, room: int) -> None:
         self.model, self.end, self.key, self.timed, self._room = model, end, key, timed, room
         self.channels, self.layout = Channels(model), state_layout(model)
+        self.units = self.channels.units
         self.constraints = Constraints.of(model, end, model.held)
         self.effects = Effects(model, end) if events_of(model) else None
         self.has_thresholds = bool(thresholds_of(model))
@@ -89,14 +94,15 @@ class Rules:
             jnp.zeros(1 + self.constraints.size("total")),
             -jnp.ones(self.constraints.size("path")),
         )
-        tallies = x, self.channels.infected(x), zero, zero, totals, worst
+        infections = self.channels.infections([zero] * len(self.channels.routes))
+        tallies = x, self.channels.infected(x), infections, zero, totals, worst
         return Walker(
             zero, x, jnp.zeros((), jnp.uint32), 1e-4 * self.end, ok, ok, *tallies, firings
         )
 
     def gaps(self, t: Time, x: Values) -> Float[Array, " triggers"]:
         assert self.effects is not None
-        return self.effects.triggers.flatten(conditions(self.model, t, x))
+        return self.effects.triggers.flatten(conditions(self.model, t, self.units.values(x)))
 
     def holding(self, t: Time, x: Values) -> Bool[Array, " triggers"]:
         return self.gaps(t, x) >= 0
@@ -107,12 +113,13 @@ class Rules:
         """To the time `t`, when so many have moved: just then, or `gradual`ly."""
         x, span = self.channels.moved(at.x, counts), t - at.t
         during = {name: (at.x[name] + x[name]) / 2 for name in x} if gradual else at.x
+        before, during = self.units.values(at.x), self.units.values(during)
         # Gauss's points, as the ends may be jumps.
         nodes = at.t + span * (0.5 + np.array([-1, 1]) / 12**0.5) if self.timed else [at.t]
         integrand = Totals(self.constraints, self.end)
         mean = sum(integrand(self.model, s, during, controls(s)) for s in nodes) / len(nodes)
         excess = self.constraints.excess(
-            "path", self.model, self.end, nodes[0], at.x, controls(nodes[0])
+            "path", self.model, self.end, nodes[0], before, controls(nodes[0])
         )
         at = at._replace(
             t=t,
@@ -145,34 +152,45 @@ class Rules:
         due = self.effects.calendar.due(since, at.t)[0]
         return self.responded(self._fired(at, due[self.effects.owner]))
 
+    def _after_event(self, name: str, at: Walker, fired: Array, dice: Dice) -> tuple[Values, Flag]:
+        """Return the state after one event, and whether its moves have whole counts."""
+        units, whole = self.units, []
+
+        def moves_at(state: Values) -> list[Flow]:
+            own, x = as_of(self.model, units.values(state))
+            moves = moves_of(own, name, at.t, x, fired)
+            return [units.counted(with_full_rate(move)) for move in moves]
+
+        after = at.x
+        for move in draw_moves(dice._replace(stream=dice.stream + 1), at.x, moves_at):
+            move, is_whole = in_whole_counts(move)
+            after = moved(after, [move])
+            whole.append(is_whole)
+        (own, x), values = as_of(self.model, units.values(at.x)), units.values(after)
+        new = settings(own, name, at.t, x, fired, {key: values[key] for key in x})
+        # Together, so that settings which move people between compartments keep their total.
+        people = Layout.of({key: new[key] for key in x if key in new})
+        if people.names:
+            counted = people.flatten(units.individuals(values | new))
+            new |= people.unflatten(rounded_together(counted, threefry(*dice)[0]))
+        return after | new, jnp.array(whole, bool).all()
+
     def _fired(self, at: Walker, fired: Triggers) -> Walker:
-        effects, fired, streams = (
-            self.effects,
-            fired & at.sound,
-            itertools.count(_EVENT_STREAMS, 2**20),
-        )
+        effects, fired = self.effects, fired & at.sound
         assert effects is not None
 
         def happen(at: Walker) -> Walker:
             assert at.firings is not None
-            turn = at.firings.counts.sum()
-
-            def whole(amount: Array) -> Array:
-                """Up or down at random, which keeps the mean."""
-                stream = next(streams) + np.arange(amount.size).reshape(amount.shape)
-                return jnp.floor(
-                    amount + uniform(threefry(self.key, turn, stream.astype(np.uint32))[0])
-                )
-
-            y = self.layout.flatten(at.x)
-            for k, name in enumerate(effects.triggers.names):
-                y = jnp.where(
-                    (fired & (effects.owner == k)).any(),
-                    effects.applied(name, at.t, y, fired, whole),
-                    y,
-                )
-                at = at.failed((y[: effects.compartments] < 0).any(), Code.OVERDRAWN, k)
-            x, (armed, counts, times) = self.layout.unflatten(y), at.firings  # type: ignore[misc]
+            turn = at.firings.counts.sum().astype(jnp.uint32)
+            for k, (name, groups) in enumerate(effects.triggers.unflatten(fired).items()):
+                # Each event has a key of its own, however many streams it needs.
+                dice = Dice(threefry(self.key, k, _EVENT_STREAM), turn, jnp.zeros((), jnp.uint32))
+                x, whole = self._after_event(name, at, groups, dice)
+                at = at._replace(x=choose(groups.any(), x, at.x))
+                lowest = self.layout.flatten(at.x)[: effects.compartments].min()
+                at = at.failed(~whole, Code.NOT_WHOLE, len(self.channels.labels) + k)
+                at = at.failed(lowest < 0, Code.OVERDRAWN, k)
+            x, (armed, counts, times) = at.x, at.firings  # type: ignore[misc]
             times = jnp.where(fired & (jnp.arange(self._room)[:, None] == counts), at.t, times)
             firings = Firings(armed | ~self.holding(at.t, x), counts + fired, times)
             at = at.failed(

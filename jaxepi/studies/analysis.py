@@ -22,8 +22,7 @@ from jaxepi.analysis.stability import Equilibrium
 from jaxepi.analysis.system import LARGEST_DENSE, is_large
 from jaxepi.display.series import columns, elements
 from jaxepi.errors import ModelError, SolveError
-from jaxepi.expressions.evaluate import dependencies
-from jaxepi.expressions.tree import Expression
+from jaxepi.expressions.tree import Expression, dependencies
 from jaxepi.integrate.simulate import simulate
 from jaxepi.integrate.trajectory import Trajectory
 from jaxepi.model.base import Model, with_fields
@@ -194,7 +193,7 @@ def transmission_parameter(model: FileModel, effects: Mapping[str, float] | None
     infecting = [rate for _, rate in structure.new_infections]
     others: list[Expression] = []
     for flow in structure.flows:
-        new = flow.target in infected and flow.source not in (None, *infected)
+        new = any(link.infects(infected) for link in flow.links)
         (infecting if new else others).append(flow.rate)
     defined = dict(structure.definitions)
     used, shared = (

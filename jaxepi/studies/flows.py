@@ -7,14 +7,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.expressions.evaluate import dependencies
-from jaxepi.expressions.tree import Expression
+from jaxepi.expressions.tree import Expression, dependencies
 from jaxepi.model.base import Model, rates
 from jaxepi.model.equations import as_written
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.layout import Values
 from jaxepi.model.spec import Structure
-from jaxepi.notation.formula import Term, terms, total
+from jaxepi.notation.formula import Term, product, terms, total
 
 
 class Arrow(NamedTuple):
@@ -58,14 +57,19 @@ def flow_graph(model: Model) -> FlowGraph:
 def _rates(structure: Structure, arrows: list[Arrow]) -> dict[Arrow, Expression]:
     """Of a compartment that makes another grow, the terms of the inflow that it is in."""
     flows: dict[tuple[str | None, str | None], list[Term]] = {}
+    made: dict[tuple[str | None, str | None], list[Term]] = {}
     for flow in structure.flows:
-        flows.setdefault((flow.source, flow.target), []).extend(terms(flow.rate))
+        for link in flow.links:
+            end = link.target or link.source
+            rate = flow.rate if end is None or end.is_single else product([end.count, flow.rate])
+            (made if link.by_product else flows).setdefault(link.names, []).extend(terms(rate))
     defined, found = dict(structure.definitions), {}
     for arrow in arrows:
         own = flows.get((arrow.source if arrow.moves else None, arrow.target), [])
         causes = {a.source for a in arrows if a.target == arrow.target and not a.moves}
         if not arrow.moves:
             own = [term for term in own if arrow.source in dependencies(defined, term.size)]
+            own += made.get((arrow.source, arrow.target), [])
         elif arrow.source is None:
             own = [term for term in own if not causes & dependencies(defined, term.size)]
         if own:
@@ -79,7 +83,7 @@ def _scaled(values: Values, name: str, factor: float) -> Values:
 
 def _declared(model: Model, x: Values, u: Values) -> list[Arrow]:
     def sizes(x: Values, u: Values) -> np.ndarray:
-        return np.array([np.abs(rate).sum() for _, _, rate in model.flows(0.0, x, u)], float)
+        return np.array([np.abs(flow.rate).sum() for flow in model._flows(0.0, x, u)], float)
 
     # NaN reaches every rate that uses a control, even through a parameter that is zero.
     usual = sizes(x, u)
@@ -89,14 +93,16 @@ def _declared(model: Model, x: Values, u: Values) -> list[Arrow]:
     drives = {n: sizes({**clear, n: x[n]}, u) > background * (1 + 1e-6) for n in model.infected}
 
     arrows = []
-    for k, (source, target, _) in enumerate(model.flows(0.0, x, u)):
+    flows = enumerate(model._flows(0.0, x, u))
+    for k, link in ((k, link) for k, flow in flows for link in flow.links):
+        source, target = link.names
         controls = tuple(name for name in u if uses[name][k])
         infects = target in model.infected and source not in model.infected
         causes = tuple(name for name in drives if infects and drives[name][k])
         if source is None and causes and target not in causes:
             arrows += [Arrow(cause, target, controls, moves=False) for cause in causes]
         elif source != target:
-            arrows.append(Arrow(source, target, controls, causes))
+            arrows.append(Arrow(source, target, controls, causes, not link.by_product))
     return _merged(arrows)
 
 

@@ -7,8 +7,7 @@ from sympy import Basic, Expr
 from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import Boolean
 
-from jaxepi.expressions.evaluate import dependencies
-from jaxepi.expressions.tree import Expression, Name, Number, walk
+from jaxepi.expressions.tree import Expression, Name, Number, dependencies, walk
 from jaxepi.model.equations import names_of
 from jaxepi.notation.formula import Term, apply, ratio, terms, total
 from jaxepi.symbolic.printing import decimal

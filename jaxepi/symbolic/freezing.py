@@ -5,8 +5,7 @@ Each becomes `keep * itself + level`, so one compiled function serves every read
 
 from dataclasses import replace
 
-from jaxepi.expressions.evaluate import dependencies
-from jaxepi.expressions.tree import Apply, Expression, Name, walk
+from jaxepi.expressions.tree import Apply, Expression, Name, dependencies, walk
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.spec import Structure
 

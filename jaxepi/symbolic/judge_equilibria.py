@@ -14,8 +14,7 @@ from jaxepi.analysis.equilibria import endemic_equilibria
 from jaxepi.analysis.flat import check_infected
 from jaxepi.analysis.reproduction import next_generation
 from jaxepi.errors import SolveError
-from jaxepi.expressions.evaluate import dependencies
-from jaxepi.expressions.tree import Expression, Name
+from jaxepi.expressions.tree import Expression, Name, dependencies
 from jaxepi.model.base import with_fields
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.spec import Claim

@@ -12,11 +12,13 @@ from jaxepi.analysis.system import HostSystem
 from jaxepi.expressions.tree import Expression, uses_time
 from jaxepi.model.equations import free_name
 from jaxepi.model.file_model import FileModel
+from jaxepi.model.spec import FlowSpec
 from jaxepi.symbolic.budget import within
 from jaxepi.symbolic.closed_forms import spectral_radius, steady_states
 from jaxepi.symbolic.convert import convert, factored, number
 
 T = TypeVar("T")
+Changes = tuple[dict[str, Expr], Expr]
 
 
 class System:
@@ -36,8 +38,8 @@ class System:
             for x in model.compartments
         }
         self.definitions = {name: self._convert(tree) for name, tree in structure.definitions}
-        self._flows = [(f.source, f.target, self._convert(f.rate)) for f in structure.flows]
-        self._flows += [(None, x, self._convert(tree)) for x, tree in structure.equations]
+        self._flows = [self._changes(flow) for flow in structure.flows]
+        self._flows += [({x: sympy.S.One}, self._convert(tree)) for x, tree in structure.equations]
         self.equations = self._net(self._flows)
         self.running_cost = self._convert(structure.running)
         self.terminal_cost = self._convert(structure.terminal)
@@ -116,11 +118,19 @@ class System:
     def _convert(self, tree: Expression | None) -> Expr:
         return sympy.S.Zero if tree is None else convert(tree, self.symbols, self.time)
 
-    def _net(self, flows: Iterable[tuple[str | None, str | None, Expr]]) -> dict[str, Expr]:
-        terms: dict[str | None, list[Expr]] = {x: [] for x in (None, *self.costates)}
-        for source, target, rate in flows:
-            terms[source].append(-rate)
-            terms[target].append(rate)
+    def _changes(self, flow: FlowSpec) -> Changes:
+        """Return what a flow adds to each compartment each time that it happens, and its rate."""
+        counts: dict[str, Expr] = {}
+        for sign, side in ((-1, flow.sources), (1, flow.targets)):
+            for end in side:
+                counts[end.name] = counts.get(end.name, 0) + sign * self._convert(end.count)
+        return counts, self._convert(flow.rate)
+
+    def _net(self, flows: Iterable[Changes]) -> dict[str, Expr]:
+        terms: dict[str, list[Expr]] = {x: [] for x in self.costates}
+        for counts, rate in flows:
+            for x, count in counts.items():
+                terms[x].append(count * rate)
         return {x: sympy.Add(*terms[x]) for x in self.costates}
 
     def _tidied(self, work: Callable[[Callable[[Expr], Expr]], T]) -> T:
@@ -143,10 +153,8 @@ class System:
     ) -> dict[str, Expr]:
         """Derivatives of H with a term for each pair of compartments, as papers write them."""
         weights: dict[Expr, Expr] = {sympy.S(sign): self.running_cost}
-        for source, target, rate in self._flows:
-            weight = sign * (
-                self.costates.get(target or "", 0) - self.costates.get(source or "", 0)
-            )
+        for counts, rate in self._flows:
+            weight = sign * sympy.Add(*(count * self.costates[x] for x, count in counts.items()))
             weights[weight] = weights.get(weight, 0) + rate
         return {
             name: sympy.Add(*(w * tidy(self._slope(rate, name)) for w, rate in weights.items()))
@@ -198,9 +206,15 @@ class System:
         structure, sick = self._structure, self.infected
         if not sick or (structure.equations and not structure.new_infections):
             return None
+        infecting = (
+            FlowSpec((), (link.target,), flow.rate)
+            for flow in structure.flows
+            for link in flow.links
+            if link.target and link.infects(sick)
+        )
         new = self._net(
-            [(None, x, self._convert(tree)) for x, tree in structure.new_infections]
-            or [(None, b, rate) for a, b, rate in self._flows if a and a not in sick and b in sick]
+            [({x: sympy.S.One}, self._convert(tree)) for x, tree in structure.new_infections]
+            or map(self._changes, infecting)
         )
         state = {self.symbols[x]: value for x, value in (self.disease_free or {}).items()}
 

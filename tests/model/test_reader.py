@@ -8,7 +8,7 @@ import pytest
 from jaxepi.errors import ModelError
 from jaxepi.expressions.parser import parse
 from jaxepi.expressions.tree import Name, Number
-from jaxepi.model.spec import Control, Distribution, FlowSpec, Strategy
+from jaxepi.model.spec import Control, Distribution, EndSpec, FlowSpec, Strategy
 from jaxepi.modelfile.reader import builtin_names, read_spec
 
 ROOT = Path(__file__).parents[2]
@@ -66,7 +66,7 @@ def test_contents_of_a_builtin():
     spec = read_spec("seir")
     structure = spec.structure
     assert structure.compartments == ("S", "E", "I", "R")
-    assert structure.flows[0] == FlowSpec(None, "S", parse("mu * N0", spec.parameters))
+    assert structure.flows[0] == FlowSpec((), (EndSpec("S"),), parse("mu * N0", spec.parameters))
     assert spec.initial == {"E": 0, "R": 0}
     assert dict(structure.derived_initial)["I"] == Name("I0")
     assert spec.parameters["sigma"] == 0.2
@@ -140,7 +140,7 @@ def test_extends_overrides_key_by_key(read, tmp_path):
     assert spec.structure.name == "scenario"
     assert list(spec.initial.items()) == [("S", 990), ("I", 5), ("R", 0)]
     assert spec.parameters == {"beta": 2, "gamma": 0.1, "w": 200}
-    assert spec.structure.flows == (FlowSpec("S", "I", Name("beta")),)
+    assert spec.structure.flows == (FlowSpec((EndSpec("S"),), (EndSpec("I"),), Name("beta")),)
     assert spec.structure.controls == (("u", Control((0, 0.6), 0.9)),)
     assert dict(spec.structure.uncertainty)["beta"] == Distribution("normal", (1, 2))
     labels = [Path(label).name for label, _ in spec.sources]

@@ -93,7 +93,7 @@ def epidemic(sbml, level=2):
 def test_an_epidemic_becomes_flows(sbml, level):
     path = epidemic(sbml, level)
     spec, found = read_spec(path), run(path)
-    assert [(f.source, f.target) for f in spec.structure.flows] == [("S", "I"), ("I", "S")]
+    assert [f.links[0].names for f in spec.structure.flows] == [("S", "I"), ("I", "S")]
     np.testing.assert_allclose(found["I"], 75 / (1 + 74 * np.exp(-1.5 * T)), rtol=1e-7)
     np.testing.assert_allclose(found["N"], 100)
     assert spec.descriptions["k"] == "contact rate" and spec.structure.title == "A β test"
@@ -128,7 +128,7 @@ def test_amounts_boundaries_rate_rules_and_a_name_for_time(sbml):
     np.testing.assert_allclose([found["A"], found["p"]], [2 * fade, fade], rtol=1e-7)
     np.testing.assert_allclose(found["C"], 0.75 * (1 - np.exp(-T)), rtol=1e-7)
     np.testing.assert_allclose(found["q"], 1 - fade + T**2 / 2, rtol=1e-7)
-    assert ("p", "q") in [(f.source, f.target) for f in read_spec(path).structure.flows]
+    assert ("p", "q") in [f.links[0].names for f in read_spec(path).structure.flows]
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def test_spellings_of_moves_and_of_births(model_from, departure, arrivals, impor
     for name in x:
         np.testing.assert_allclose(changed[name], x[name] + change[name], rtol=1e-12, atol=1e-5)
     pairs = zip(channels.routes, rates, strict=True)
-    assert any(rate.any() for route, rate in pairs if route.source is None) == imported
+    assert any(rate.any() for route, rate in pairs if not route.sources) == imported
 
 
 def test_a_case_that_travels_keeps_its_line_going(model_from):

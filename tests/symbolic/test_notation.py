@@ -66,8 +66,9 @@ def test_gathered_equations_keep_their_value(seed, model_from):
     change = dict.fromkeys(["X", "Y", None], 0.0)
     for flow in model.structure.flows:
         rate = constant_value(flow.rate, values)
-        change[flow.source] -= rate
-        change[flow.target] += rate
+        source, target = flow.links[0].names
+        change[source] -= rate
+        change[target] += rate
     for name, text in sides(model).items():
         np.testing.assert_allclose(
             constant_value(parse(text, values), values), change[name], 1e-12, 1e-12

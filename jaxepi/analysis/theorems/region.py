@@ -15,6 +15,7 @@ from jaxepi.analysis.theorems.sampling import conserve, draw_states
 from jaxepi.analysis.theorems.setting import Setting
 from jaxepi.errors import ModelError
 from jaxepi.model.layout import Values
+from jaxepi.model.populations import connected
 
 Margins = Callable[[Values], Any]
 
@@ -82,10 +83,7 @@ def _populations(setting: Setting) -> list[list[np.ndarray]]:
     """Ways to group the compartments into populations, as masks."""
     model, layout = setting.model, setting.layout
     if ends := flow_ends(model):
-        groups = [{name} for name in layout.names]
-        for source, target in ends:
-            joined = [group for group in groups if group & {source, target}]
-            groups = [group for group in groups if group not in joined] + [set().union(*joined)]
+        groups = connected(layout.names, ends)
         # Reservoirs hold only infection, and nothing depends on counters: neither is a population.
         living = setting.active & ~setting.infected
         return [[layout.mask(g) for g in groups if len(g) > 1 or living[layout.mask(g)].any()]]
