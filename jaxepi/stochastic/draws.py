@@ -16,7 +16,7 @@ from jaxepi.model.layout import Values
 from jaxepi.stochastic.channels import is_whole
 from jaxepi.stochastic.group_moves import rounding
 from jaxepi.stochastic.multinomial import Dice, Source, multinomial, streams_for
-from jaxepi.stochastic.variates import threefry, uniform
+from jaxepi.stochastic.variates import once, threefry, uniform
 
 
 def _by_turn(end: End, values: Array) -> Array:
@@ -85,8 +85,8 @@ def _within(end: End, counts: Array, available: Array) -> Array:
     wanted = turns.sum(0)
     allowed = jnp.minimum(wanted, jnp.floor(available / jnp.maximum(end.count, 1)))
     allowed = jnp.where(end.count > 0, allowed, wanted)
-    running = jnp.round(jnp.cumsum(turns, 0) * (allowed / jnp.maximum(wanted, 1)))
-    return _by_channel(end, jnp.diff(running, axis=0, prepend=0.0), counts.shape)
+    running = once(jnp.round(jnp.cumsum(turns, 0) * (allowed / jnp.maximum(wanted, 1))))
+    return once(_by_channel(end, jnp.diff(running, axis=0, prepend=0.0), counts.shape))
 
 
 def rounded_together(amounts: Array, bits: UInt32[Array, ""]) -> Array:
@@ -95,11 +95,10 @@ def rounded_together(amounts: Array, bits: UInt32[Array, ""]) -> Array:
     This is systematic sampling, so the total of any run of neighbours is also within one of its
     mean, and is kept if it is whole.
     """
-    below = jnp.where(is_whole(amounts), amounts.round(), jnp.floor(amounts))
-    running = jnp.cumsum(jnp.where(is_whole(amounts), 0.0, amounts - below))
-    running = jnp.where(is_whole(running), running.round(), running)
-    steps = jnp.floor(running) + (running % 1 > uniform(bits))
-    return below + jnp.diff(steps, prepend=0.0).reshape(amounts.shape)
+    amounts, level = once((jnp.where(is_whole(amounts), amounts.round(), amounts), uniform(bits)))
+    running = jnp.cumsum(amounts - jnp.floor(amounts))
+    steps = once(jnp.where(is_whole(running), running.round(), jnp.floor(running + level)))
+    return once(jnp.floor(amounts) + jnp.diff(steps, prepend=0.0).reshape(amounts.shape))
 
 
 def draw_moves(dice: Dice, x: Values, moves_at: Callable[[Values], list[Flow]]) -> list[Flow]:
@@ -137,7 +136,8 @@ def draw_moves(dice: Dice, x: Values, moves_at: Callable[[Values], list[Flow]]) 
             shares |= {k: shares[k] * ends[k].lined_up(scale) for k in own if k in shares}
     if shares:
         dice = dice._replace(stream=dice.stream + np.uint32(len(groups)))
-        drawn = draw_counts(dice, left, [moves[k]._replace(rate=shares[k]) for k in shares])
+        left, shares = once((left, shares))
+        drawn = once(draw_counts(dice, left, [moves[k]._replace(rate=shares[k]) for k in shares]))
         amounts |= {k: amounts[k] + count for k, count in zip(shares, drawn, strict=True)}
     return [move._replace(rate=amounts[k]) for k, move in enumerate(moves)]
 

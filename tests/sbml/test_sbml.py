@@ -224,7 +224,7 @@ COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp
     ],
 )
 def test_what_is_not_supported_is_refused_by_name(sbml, parts, words):
-    with pytest.raises(jaxepi.ModelError, match=f"model.xml: .*{words}"):
+    with pytest.raises(jaxepi.ModelError, match=f"model.xml[:,] .*{words}"):
         jaxepi.load(sbml(Species=species("X", 1), **parts))
 
 
