@@ -67,7 +67,8 @@ class Link(NamedTuple, Generic[E]):
 
     @property
     def names(self) -> tuple[str | None, str | None]:
-        return self.source and self.source.name, self.target and self.target.name
+        source, target = (None if end is None else end.name for end in (self.source, self.target))
+        return source, target
 
     def infects(self, infected: Sequence[str]) -> bool:
         """Whether it is a new infection: one that leads from the uninfected to the infected."""

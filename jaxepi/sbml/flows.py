@@ -105,7 +105,7 @@ def _in_concentrations(known: Quantities, flow: Flow, left: set[str]) -> Flow:
 def flows_of(known: Quantities) -> list[Flow]:
     flows = list(_reactions(known))
     ruled = [
-        Flow(*(({name: ONE}, {}) if negative else ({}, {name: ONE})), size, None)
+        Flow({name: ONE}, {}, size, None) if negative else Flow({}, {name: ONE}, size, None)
         for name, change in known.rate_rules().items()
         for negative, size in signed_terms(change)
     ]

@@ -27,7 +27,7 @@ def _as_flow(move: GroupMove, arrival: End, scope: Scope) -> Flow:
         before = (slice(None),) * axis
         source = End(move.source, shape, index=(*before, slice(None, -1)))
         target = End(arrival.name, shape, index=(*before, slice(1, None)))
-        share = 1.0
+        share: Array | float = 1.0
     else:  # from each group, to each
         source = End.pooling(move.source, shape, [axis + 1])
         target = End.pooling(arrival.name, shape, [axis])

@@ -64,9 +64,7 @@ def test_joint_flows_give_the_equations_and_R0(joint):
 
 
 def test_a_count_has_a_derivative_and_a_formula(model_from):
-    model = model_from(
-        JOINT.replace(JOINT[JOINT.index('"P + 2') : JOINT.index("]\ninitial")], "")
-    )
+    model = model_from(JOINT.replace(JOINT[JOINT.index('"P + 2') : JOINT.index("]\ninitial")], ""))
     slope = jax.grad(lambda n: jaxepi.reproduction_number(model.replace(n=n)))(4.0)
     assert slope == pytest.approx(1 / 3)
     found = jaxepi.derive(model)
@@ -79,7 +77,11 @@ def test_a_count_has_a_derivative_and_a_formula(model_from):
 def test_the_branching_process_knows_a_burst(model_from):
     model = model_from(JOINT)
     # The line of a case dies out if those of its four particles all do.
-    (q,) = [r.real for r in np.roots(np.polysub(np.poly([-2] * 4) / 81, [1, 0])) if 0 < r.real < 0.99 and abs(r.imag) < 1e-9]
+    (q,) = [
+        r.real
+        for r in np.roots(np.polysub(np.poly([-2] * 4) / 81, [1, 0]))
+        if 0 < r.real < 0.99 and abs(r.imag) < 1e-9
+    ]
     assert jaxepi.outbreak_probability(model) == pytest.approx(1 - q**2)
 
 
@@ -88,7 +90,9 @@ def test_one_event_moves_all_its_ends(joint, method):
     path = simulate_stochastic(joint, times=[0.5, 12.0], runs=4000, method=method)
     assert (path["Dose"] + 2 * path["V"] == 31).all() and (path["P"] + path["V"] == 40).all()
     assert (path["V"][:, -1] == 15).all() and (path["X"] + path["Y"] == 21).all()
-    assert (path["A"] + 2 * path["B"] == 9).all() and min(x.min() for x in path.states.values()) == 0
+    assert (path["A"] + 2 * path["B"] == 9).all() and min(
+        x.min() for x in path.states.values()
+    ) == 0
     left = np.array([9, 7, 5, 3, 1])
     rates = 0.1 * left * (left - 1)
     chances = expm(0.5 * (np.diag(rates[:-1], 1) - np.diag(rates)))[0]
@@ -138,7 +142,9 @@ def test_the_shares_of_an_event_are_one_multinomial_draw(model_from, fault):
     """)
     path = simulate_stochastic(model, times=[2.0], runs=20_000)
     found = np.cov(path["R"][:, 0], path["Q"][:, 0])
-    np.testing.assert_allclose(found, stats.multinomial(10, [0.5, 0.2, 0.3]).cov()[:2, :2], atol=0.1)
+    np.testing.assert_allclose(
+        found, stats.multinomial(10, [0.5, 0.2, 0.3]).cov()[:2, :2], atol=0.1
+    )
     # Fixed amounts are rounded, so as to keep their means and any whole total.
     assert (path["V"].sum(-1) == 9).all() and (path["A"] == 0).all()
     assert (path["D"] + path["E"] == 5).all() and set(np.unique(path["B"])) == {2, 3}
