@@ -59,4 +59,6 @@ def check_json(command, answer):
     for path, listed in JSON_KEYS[command].items():
         always = {key for key in listed.split() if not key.endswith("?")}
         for found in _objects(answer, path.split(".") if path else []):
-            assert always <= set(found) <= set(listed.replace("?", "").split()), (command, path)
+            # A population's own keys, such as averted(S), go by the name of their total.
+            keys = {key.partition("(")[0] for key in found}
+            assert always <= keys <= set(listed.replace("?", "").split()), (command, path)

@@ -7,7 +7,7 @@ totals for cost-effectiveness.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.problem import Totals
@@ -25,18 +25,21 @@ from jaxepi.model.layout import Values
 class Accounts(NamedTuple):
     """The integrands of the extended state, then of new infections and of effort.
 
-    The last two are zero unless `wanted`, as they may be undefined where the others are not.
+    Only infections that enter the `counted` compartments count. If none is counted, the last two
+    are zero, as they may be undefined where the others are not.
     """
 
     totals: Totals
     off: Values  # the controls that effort is measured from
-    wanted: Flag
+    counted: Bool[Array, " compartments"]
 
     def __call__(self, model: Model, t: Time, x: Values, u: Values) -> Vector:
         new = model.new_infections(t, x, u) if names_infections(model) else {}
-        infections = jnp.asarray(sum(jnp.sum(rate) for rate in new.values()), float)
+        counted = dict(zip(model.compartments, self.counted, strict=False))
+        parts = (jnp.where(counted[name], jnp.sum(rate), 0.0) for name, rate in new.items())
+        infections = jnp.asarray(sum(parts), float)
         more = jnp.stack([infections, effort(model, t, x, u, self.off)])
-        return jnp.append(self.totals(model, t, x, u), jnp.where(self.wanted, more, 0.0))
+        return jnp.append(self.totals(model, t, x, u), jnp.where(self.counted.any(), more, 0.0))
 
 
 def effort(model: Model, t: Time, x: Values, u: Values, off: Values) -> Number:

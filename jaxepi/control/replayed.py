@@ -1,5 +1,6 @@
 """Any policy at any times, by the kernel that checked the optimum."""
 
+from collections.abc import Container
 from typing import Any, cast
 
 import numpy as np
@@ -18,9 +19,16 @@ from jaxepi.tracing.flow import fetch
 _RTOL = 1e-9
 
 
-def replayed(model: Model, policy: Policy, times: Any, off: Values | None = None) -> Replay:
-    """The last of `times` is the policy's. With `off`, infections and effort are counted."""
-    end, rtol, wanted = cast(Any, map(np.asarray, (times[-1], _RTOL, bool(off))))
+def replayed(
+    model: Model, policy: Policy, times: Any, off: Values | None = None, among: Container[str] = ()
+) -> Replay:
+    """Run a policy again. The last of `times` must be the policy's end.
+
+    If `among` names compartments, the run counts their new infections, and the effort beyond the
+    controls `off`.
+    """
+    counted = [name in among for name in model.compartments]
+    end, rtol, counted = cast(Any, map(np.asarray, (times[-1], _RTOL, counted)))
     policy = padded(completed(model, policy), first_capacity(model, False, times[-1], None, None))
     # The kernel saves as many rows as the policy has knots, so more take several runs.
     rows = len(policy.t) - 1
@@ -28,7 +36,7 @@ def replayed(model: Model, policy: Policy, times: Any, off: Values | None = None
     batches = [np.append(batch, np.full(rows + 1 - len(batch), end)) for batch in batches]
 
     def attempt(problem: Problem) -> tuple[Replay, Any]:
-        accounts = Accounts(Totals(problem.constraints, end), off or model.held, wanted)
+        accounts = Accounts(Totals(problem.constraints, end), off or model.held, counted)
         runs = [fetch(replay(model, accounts, policy, t, rtol, problem.implicit)) for t in batches]
         saved: Any = np.concatenate([run.saved[:rows] for run in runs])[: len(times)]
         return runs[0]._replace(saved=saved), runs[0].too_stiff

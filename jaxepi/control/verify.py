@@ -17,6 +17,7 @@ from jaxepi.integrate.stepper import Flag, Number
 from jaxepi.integrate.steps import Vector, inside
 from jaxepi.model.base import control_layout
 from jaxepi.model.goal import sense
+from jaxepi.model.latched import unlatched
 from jaxepi.tracing.flow import fetch, precision, xp
 
 _SAMPLES = 8
@@ -82,7 +83,8 @@ def _arguments(problem: Problem, policy: Policy, tolerance: Number) -> tuple[Any
     if constraints.path:
         times = sample_times(times, _FRACTIONS[: _stride(problem)], problem.horizon)
     rtol = xp.minimum(0.01 * tolerance, 0.005 * feasible() if constraints.any else 5e-7)
-    accounts = Accounts(Totals(constraints, problem.horizon), model.held, xp.asarray(False))
+    counted = xp.zeros(len(unlatched(model).compartments), bool)
+    accounts = Accounts(Totals(constraints, problem.horizon), model.held, counted)
     return model, accounts, policy, times, rtol, problem.implicit
 
 

@@ -99,3 +99,8 @@ class Exhibit(NamedTuple):
     title: str
     table: Table
     note: str
+    parts: Mapping[str, Table] = {}  # by title: what to show in place of a table that is too wide
+
+    @property
+    def shown(self) -> Mapping[str, Table]:
+        return self.parts or {self.title: self.table}

@@ -9,7 +9,7 @@ from jaxepi.display.totals import total_name
 from jaxepi.drawing.bands import LEGEND, draw_bands
 from jaxepi.drawing.style import COLOURS, Style, add_legend, panels, styled
 from jaxepi.model.layout import Layout
-from jaxepi.studies.chance import SIZES, Runs
+from jaxepi.studies.chance import Runs, in_words
 
 _DETERMINISTIC: Style = {"color": "#222222", "linewidth": 1.1, "linestyle": "--", "zorder": 4}
 _BINS = 40
@@ -18,7 +18,7 @@ _BINS = 40
 def figures(runs: Runs) -> dict[str, Figure]:
     """By file stem."""
     drawn = {"fan": plot_runs(runs)} if len(runs.sample) else {}
-    sizes = {SIZES[name]: x for name, x in runs.sizes().items() if len(x)}
+    sizes = {in_words(name): x for name, x in runs.sizes().items() if len(x)}
     return drawn | ({"outcomes": plot_distributions(sizes)} if sizes else {})
 
 

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from jaxepi.decision.economics import by_population
 from jaxepi.display.totals import pooled_views
 from jaxepi.drawing.scales import spans_decades
 from jaxepi.drawing.states import views_of
@@ -42,24 +43,38 @@ _BROKEN: Style = {"marker": "x", "markersize": 4, "linestyle": ""}
 
 
 def plot_plane(comparison: "pd.DataFrame", *, order: Sequence[str] | None = None) -> Figure:
-    """The cost-effectiveness plane, with the frontier through the efficient options."""
+    """The cost-effectiveness plane, with the frontier through the efficient options.
+
+    Separate populations, such as people and mosquitoes, get a panel each.
+    """
     if order is None:
         order = list(comparison.index[(comparison[["averted", "control_cost"]] != 0).any(axis=1)])
     styles = line_styles(comparison.index, order)
+    rows: Any = comparison.to_dict("index")
+    separate = {f"population of {name}": own for name, own in by_population(rows).items()}
+    planes = separate or {"cost-effectiveness": rows}
+    entries: dict[str, Style] = {"frontier": _FRONTIER}
+    markers: dict[str, Style] = {}
     with styled():
-        figure, (axes,) = panels(["cost-effectiveness"], "infections averted")
-        axes.set_ylabel("control cost")
-        frontier = comparison[comparison["verdict"] == "efficient"].sort_values("averted")
-        axes.plot(frontier["averted"], frontier["control_cost"], **_FRONTIER)
-        entries: dict[str, Style] = {"frontier": _FRONTIER}
-        # Named in the legend, since the points of good strategies tend to lie close together.
-        for name, row in comparison.iterrows():
-            style = {"color": styles[name]["color"], "linestyle": "", **_VERDICTS[row["verdict"]]}
-            axes.plot(row["averted"], row["control_cost"], **style)
-            ratio = f"ICER {row['icer']:.3g}" if np.isfinite(row["icer"]) else row["verdict"]
-            entries[f"{literal(name)} ({ratio})"] = style
-        axes.margins(0.05)
-        add_legend(figure, entries)
+        figure, grid = panels(list(planes), "infections averted")
+        for plane, axes in zip(planes.values(), grid, strict=False):
+            efficient = (row for row in plane.values() if row["verdict"] == "efficient")
+            frontier = sorted((row["averted"], row["control_cost"]) for row in efficient)
+            axes.plot(*np.reshape(frontier, (-1, 2)).T, **_FRONTIER)
+            # Named in the legend, since the points of good strategies tend to lie close together.
+            for name, row in plane.items():
+                verdict, colour = row["verdict"], styles[name]["color"]
+                style = {"color": colour, "linestyle": "", **_VERDICTS[verdict]}
+                axes.plot(row["averted"], row["control_cost"], **style)
+                if separate:  # the verdicts differ between the panels
+                    entries[literal(name)] = {"color": colour, "linewidth": 5}
+                    markers[verdict] = style | {"color": _FRONTIER["color"]}
+                else:
+                    ratio = f"ICER {row['icer']:.3g}" if np.isfinite(row["icer"]) else verdict
+                    entries[f"{literal(name)} ({ratio})"] = style
+            axes.set_ylabel("control cost")
+            axes.margins(0.05)
+        add_legend(figure, entries | markers)
     return figure
 
 

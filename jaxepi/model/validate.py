@@ -93,7 +93,7 @@ def undefined_rates(model: Model, t: Scalar, state: Values, controls: Values) ->
 
     if not (names := undefined(model, state)):
         return None
-    fault = f"The rate of {excerpt(', '.join(names), 200)} is not finite at t = {float(t):.6g}"
+    fault = f"The rate of {excerpt(', '.join(names), 200)} is not finite at t = {np.asarray(t):.6g}"
     if zeros := _zeros_to_blame(model, state, lambda *filled: not undefined(*filled)):
         return (
             f"{fault}, because {' and '.join(zeros)} {'are' if zeros[1:] else 'is'} 0: look for a "

@@ -1,6 +1,6 @@
 """The sections on what the strategies buy: cost-effectiveness, and burden against effort."""
 
-from jaxepi.decision.economics import as_frame, comparison_of
+from jaxepi.decision.economics import as_frame, by_population, comparison_of
 from jaxepi.decision.trade_off import trade_off
 from jaxepi.display.markup import note, table
 from jaxepi.figures.policies import plot_plane, plot_trade_off
@@ -27,14 +27,14 @@ def comparison(context: Context) -> Part:
     frame, exhibit = as_frame(rows), policies.comparison(rows)
     plane = plot_plane(frame, order=list(found.strategies))
     caption = "Each strategy's effect and cost. Those off the frontier are dominated."
-    efficient = [
-        name for name in frame.index[frame["verdict"] == "efficient"] if name in found.optima
-    ]
-    return Part(
-        [table(exhibit.table), note(exhibit.note), figure(plane, caption)],
-        [Fact("Efficient strategies", ", ".join(efficient) or "none", "by infections averted")],
-        rows,
-    )
+    counted = {f" in the population of {name}": own for name, own in by_population(rows).items()}
+    facts = []
+    for where, own in (counted or {"": rows}).items():
+        efficient = [n for n in own if own[n]["verdict"] == "efficient" and n in found.optima]
+        listed = ", ".join(efficient) or "none"
+        facts.append(Fact("Efficient strategies", listed, f"by infections averted{where}"))
+    tables = [table(part, title) for title, part in exhibit.parts.items()] or table(exhibit.table)
+    return Part([tables, note(exhibit.note), figure(plane, caption)], facts, rows)
 
 
 def curve(context: Context) -> Part:

@@ -16,6 +16,7 @@ from jaxepi.integrate.trajectory import Trajectory
 from jaxepi.model.base import Model, state_layout
 from jaxepi.model.layout import Layout
 from jaxepi.model.overview import has_cost
+from jaxepi.model.populations import warn_if_several
 from jaxepi.model.spec import Spec
 from jaxepi.stochastic.blocks import failure, in_blocks, joined, key_of
 from jaxepi.stochastic.branching import chance_and_variation, left_out
@@ -24,13 +25,19 @@ from jaxepi.stochastic.plan import planned
 from jaxepi.stochastic.walk import Walk, Walked
 from jaxepi.tracing.flow import xp
 
-SIZES = {
+_SIZES = {
     "cost": "cost",
     "peak": "peak",
     "final_size": "final size",
     "duration": "time to extinction",
 }
 _KEPT_NUMBERS = 20_000_000  # of the first runs' courses, for quantiles
+
+
+def in_words(outcome: str) -> str:
+    """An outcome's label in a table or a figure, as "final size (S)" for `final_size(S)`."""
+    kind, bracket, population = outcome.partition("(")
+    return f"{_SIZES[kind]} {bracket}{population}".strip() if kind in _SIZES else outcome
 
 
 class Settings(NamedTuple):
@@ -74,7 +81,9 @@ class Runs:
         """A time to extinction is only of the runs that had one."""
         every, priced = outcomes or self.outcomes, has_cost(self.spec.structure)
         found = {
-            name: every[name] for name in SIZES if name in every and (priced or name != "cost")
+            name: values
+            for name, values in every.items()
+            if name.partition("(")[0] in _SIZES and (priced or name != "cost")
         }
         if "duration" in found:
             found["duration"] = found["duration"][every["extinct"]]
@@ -138,6 +147,7 @@ def study(
     grid: Any = times
     controls = as_controls(model, policy, times[-1])
     job = planned(model, controls, grid, settings.method, settings.step, settings.runs)
+    warn_if_several(model, "The final size")
     try:
         path = simulate(model, times=times, controls=controls)
     except SolveError as error:

@@ -9,7 +9,7 @@ from jaxepi.display.quantiles import LEVELS, PERCENTS, at_levels
 from jaxepi.display.series import series_csv
 from jaxepi.display.table import Cell, Table
 from jaxepi.model.overview import has_cost
-from jaxepi.studies.chance import SIZES, Runs
+from jaxepi.studies.chance import Runs, in_words
 
 _MOST_LISTED = 100_000  # runs
 
@@ -99,7 +99,7 @@ def distributions(runs: Runs) -> Table:
         for name, x in _named(runs, runs.sample[:, -1]).items()
         if len(x)
     }
-    named = {SIZES[name]: x for name, x in runs.sizes().items()}
+    named = {in_words(name): x for name, x in runs.sizes().items()}
     named |= {} if runs.extinct is not None else finals
     rows: list[list[Cell]] = [
         [name, *_estimate(x), *at_levels(x).tolist()] for name, x in named.items()
@@ -117,9 +117,7 @@ def text(runs: Runs) -> str:
     tables = [chances(runs), distributions(runs)]
     notes = list(runs.notes)
     if checked := step_check(runs):
-        rows: list[list[Cell]] = [
-            [SIZES.get(name, name), *row.values()] for name, row in checked.items()
-        ]
+        rows: list[list[Cell]] = [[in_words(name), *row.values()] for name, row in checked.items()]
         tables.append(Table(("outcome", "mean", "with half the step", "standard error"), rows))
         notes.append("A difference of over three standard errors calls for a shorter --step.")
     blocks = [heading(runs), *(table.text() for table in tables if table.rows)]

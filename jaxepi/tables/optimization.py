@@ -95,8 +95,9 @@ def notes(found: Optimization) -> list[str]:
 
 def text(found: Optimization) -> str:
     blocks = [summary_table(found).text(), "\n".join(textwrap.fill(n, 100) for n in notes(found))]
-    for title, shown, note in exhibits(found).values():
-        blocks += [f"{title}\n{shown.text()}", textwrap.fill(note, 100)]
+    for exhibit in exhibits(found).values():
+        blocks += [f"{title}\n{shown.text()}" for title, shown in exhibit.shown.items()]
+        blocks.append(textwrap.fill(exhibit.note, 100))
     return "\n\n".join(filter(None, blocks))
 
 

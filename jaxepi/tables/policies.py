@@ -1,9 +1,10 @@
 """Constraints, holding, robustness and cost-effectiveness, as data and as tables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from jaxepi.decision.economics import Comparison, by_population
 from jaxepi.display.table import Cell, Exhibit, Table
 from jaxepi.model.spec import Structure
 from jaxepi.studies.optimization import HoldingCost
@@ -118,15 +119,25 @@ def fresh_members(results: Mapping[str, "RobustOptimum"]) -> Table:
     return Table(("strategy", "member", "policy", "cost", "violates"), rows)
 
 
-def comparison(found: Mapping[str, Mapping[str, Any]]) -> Exhibit:
-    rows = [[name, *row.values()] for name, row in found.items()]
+def comparison(found: Comparison) -> Exhibit:
+    def table(rows: Comparison, keys: Sequence[str]) -> Table:
+        cells = [[name, *(row[key] for key in keys)] for name, row in rows.items()]
+        return Table(("strategy", *keys), cells, {"acer": ".4g", "icer": ".4g"})
+
+    title, keys = "Cost-effectiveness", list(next(iter(found.values())))
+    usual = [key for key in keys if "(" not in key]
+    parts = {
+        f"{title} in the population of {name}": table(rows, usual)
+        for name, rows in by_population(found).items()
+    }
+    if parts:
+        parts[f"{title} in all populations together"] = table(found, usual)
     note = (
         "At the model's own values. The control cost is the part of the running cost that is due "
         "to the controls. ACER is that cost for each infection averted, and ICER is for each one "
         "more than the efficient option above averts. The uncontrolled run ignores any constraints."
     )
-    table = Table(("strategy", *next(iter(found.values()))), rows, {"acer": ".4g", "icer": ".4g"})
-    return Exhibit("Cost-effectiveness", table, note)
+    return Exhibit(title, table(found, keys), note, parts)
 
 
 def trade_offs(curves: Mapping[str, "pd.DataFrame"]) -> Exhibit:
