@@ -15,7 +15,7 @@ from jaxepi.integrate.course import Run
 from jaxepi.integrate.effects import trigger_layout
 from jaxepi.integrate.status import Code
 from jaxepi.model.base import Model, rates, state_layout
-from jaxepi.model.event import changes, events_of, gap, thresholds_of
+from jaxepi.model.event import changes, dates_of, events_of, gap, thresholds_of
 from jaxepi.model.latched import as_of, latched, unlatched
 from jaxepi.model.layout import Values
 from jaxepi.model.validate import UNDEFINED_HINT, undefined_rates
@@ -80,10 +80,16 @@ def _explain_event(model: Model, run: Run) -> str:
 @compiled
 def _missed_at_start(model: Model) -> Values:
     t, x = jnp.zeros(()), model.initial_state()
-    old, missed = {**model.parameters, **x}, {}
+    events, missed = events_of(model), {}
+    # An event that is dated zero may make the same change, and then nothing is missed.
+    outcomes = [{**model.parameters, **x}]
+    for name, event in events.items():
+        if dates := dates_of(model, event)[0]:
+            outcomes.append(changes(model, name, t, x, (jnp.stack(dates) == 0).any()))
     for name in thresholds_of(model):
-        new = changes(model, name, t, x, gap(model, events_of(model)[name], t, x) >= 0)
-        missed[name] = jnp.any(jnp.array([(new[key] != old[key]).any() for key in new]))
+        new = changes(model, name, t, x, gap(model, events[name], t, x) >= 0)
+        made = [jnp.array([(new[k] == o[k]).all() for o in outcomes if k in o]).any() for k in new]
+        missed[name] = ~jnp.array(made).all()
     return missed
 
 

@@ -6,7 +6,7 @@ assigns is a definition, and any other boundary species is a parameter.
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxepi.errors import ModelError
@@ -55,7 +55,8 @@ class Quantities:
         self.states = [name for name in self.elements if self._is_state(name)]
         self.rule, self.start = functools.cache(self._rule), functools.cache(self._start)
         self.varies, self._first = functools.cache(self._varies), functools.cache(self._at_first)
-        self.local: dict[str, float] = {}
+        self.inputs = functools.cache(self._inputs)
+        self.local: dict[str, float] = {}  # parameters of kinetic laws, and those that events need
         self._laws: dict[str, Expression] = {}
 
     def name(self, identifier: str) -> str:
@@ -86,8 +87,6 @@ class Quantities:
         where = self.name(self.elements[name].getCompartment())
         if where not in self.elements:
             raise ModelError(f"the species '{name}' is in no compartment.")
-        if self.varies(where):
-            raise unsupported(f"species in a compartment whose size changes, as '{where}' does")
         return self.symbol(where)
 
     def _in_amounts(self, name: str) -> bool:
@@ -110,6 +109,9 @@ class Quantities:
             and name not in self.species
         ):
             return same  # such as COPASI's ModelValue_1
+        if self._in_amounts(name) and name in self._assigned and isinstance(self.size(name), Name):
+            # Not through the size, whose own rule may read this amount.
+            return bounded(self.read.number(self._assigned[name].getMath()))
         return product([Name(name), self.size(name)]) if self._in_amounts(name) else Name(name)
 
     def stoichiometry(self, reference: Any) -> Expression:
@@ -165,16 +167,25 @@ class Quantities:
     def is_assigned(self, name: str) -> bool:
         return name in self._assigned
 
-    def follows(self, name: str, others: set[str]) -> bool:
-        """Whether it is one of them, or rules make it jump when they do."""
-        read = names_in(self.rule(name)) if name in self._assigned else ()
-        return name in others or any(self.follows(each, others) for each in read)
+    def written_out(self, expression: Expression, values: Mapping[str, Expression]) -> Expression:
+        """Put `values` in the place of their names, also in the rules that an expression reads."""
+
+        def leaf(node: Expression) -> Expression:
+            if not isinstance(node, Name) or self.inputs(node).isdisjoint(values):
+                return node
+            return values.get(node.name) or self.written_out(self.rule(node.name), values)
+
+        return bounded(substituted(expression, leaf))
+
+    def _inputs(self, expression: Expression) -> set[str]:
+        """Return the names that an expression reads, also through rules. The time is `t`."""
+        names = names_in(expression)
+        ruled = (self.inputs(self.rule(name)) for name in names if name in self._assigned)
+        return set(names).union(["t"] * uses_time(expression), *ruled)
 
     def drifts(self, expression: Expression) -> bool:
         """Whether it changes between events."""
-        names = names_in(expression)
-        ruled = (self.drifts(self.rule(name)) for name in names if name in self._assigned)
-        return uses_time(expression) or not names.isdisjoint(self.states) or any(ruled)
+        return not self.inputs(expression).isdisjoint(["t", *self.states])
 
     def at_start(self, expression: Expression) -> Expression:
         """In terms of what never changes."""
@@ -199,7 +210,7 @@ class Quantities:
         if name not in self.species:
             return Number(_checked(name, element.isSetValue(), element.getValue()))
         if element.isSetInitialAmount():
-            return quotient(Number(element.getInitialAmount()), self.size(name))
+            return quotient(Number(element.getInitialAmount()), self.at_start(self.size(name)))
         return Number(
             _checked(name, element.isSetInitialConcentration(), element.getInitialConcentration())
         )

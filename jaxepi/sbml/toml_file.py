@@ -9,6 +9,7 @@ from typing import Any
 from jaxepi.errors import ModelError
 from jaxepi.expressions.tree import Expression, Number, names_in
 from jaxepi.sbml.algebra import number, text
+from jaxepi.sbml.amounts import follow_amounts
 from jaxepi.sbml.document import libsbml, read_document
 from jaxepi.sbml.events import Event, events_of
 from jaxepi.sbml.flows import flows_of, volumes_of
@@ -81,6 +82,7 @@ def _event_line(event: Event) -> str:
 
 
 def _lines(model: Any) -> Iterator[str]:
+    follow_amounts(model)
     known = Quantities(model)
     if not known.states:
         raise ModelError("nothing in it changes continuously: it has no reaction or rate rule.")

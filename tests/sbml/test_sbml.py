@@ -209,7 +209,7 @@ COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp
         ({"Constraints": f"<constraint>{math('X > 0')}</constraint>"}, "constraints"),
         ({"Rules": rule("rate", "X", "factorial(X)")}, "function 'factorial'"),
         ({"Rules": rule("rate", "X", "nobody")}, "nothing is named 'nobody'"),
-        ({"Rules": rule("rate", "town", "1"), "Reactions": reaction("r", "X", "", "X")}, "size"),
+        ({"Rules": rule("rate", "X", "1"), "Events": event("X > 2", "town", "2")}, "size of its"),
         (
             {
                 "Parameters": parameter("a", 1),
