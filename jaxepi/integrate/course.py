@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Float32, Int
 
 from jaxepi.integrate.firing import Fired, Firing, Log
+from jaxepi.integrate.linear import get
 from jaxepi.integrate.output_peaks import Peaks, after_step, no_peaks
 from jaxepi.integrate.schedule import Schedule, earlier
 from jaxepi.integrate.stepper import Flag, Memory, Stepper, Trial
@@ -130,7 +131,9 @@ class Course(eqx.Module):
     def _start(self, t: Time, y: Vector) -> Vector:
         if self.restarted is None:
             return y
-        return jnp.where(self.restarted & (self.times == t).any(), 0.0, y)
+        # Every time ends a step, so comparing with all of them would take quadratic time.
+        following = get(self.times, jnp.searchsorted(self.times, t))
+        return jnp.where(self.restarted & (following == t), 0.0, y)
 
 
 def _peaks(
