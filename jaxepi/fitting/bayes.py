@@ -7,72 +7,60 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxepi.ensemble.sampling import frozen, is_listed
-from jaxepi.errors import ModelError
 from jaxepi.fitting.derived import from_draws
 from jaxepi.fitting.fit import best_tops
 from jaxepi.fitting.likelihoods import Likelihood
 from jaxepi.fitting.observations import Observe
+from jaxepi.fitting.priors import Prior, find_priors, import_numpyro
 from jaxepi.fitting.problem import set_up
 from jaxepi.fitting.result import Fit
 from jaxepi.fitting.summary import conclude
+from jaxepi.fitting.unknowns import Unknowns
 from jaxepi.limits import MAX_DRAWS
 from jaxepi.model.base import Model, as_float
 from jaxepi.model.spec import Distribution
 from jaxepi.model.validate import check_count
-from jaxepi.strata import find_element
 
 _WORST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
 _RETREATS = 30
 
 
-def _numpyro() -> Any:
-    try:
-        import numpyro
-    except ImportError as error:
-        raise ModelError(
-            f"A Bayesian fit needs the extra 'bayes': pip install 'jaxepi[bayes]' ({error})."
-        ) from None
-    return numpyro
+def _values(
+    unknowns: Unknowns, priors: Sequence[Prior], point: Array
+) -> tuple[Float[Array, " size"], Float[Array, ""]]:
+    """The values at a point of the sampler, and the log of the prior density of that point.
 
-
-def _log_prior(prior: Distribution, x: Array) -> Array:
-    if prior.kind == "triangular":
-        low, mode, high = prior.arguments
-        rising, falling = (x - low) / ((mode - low) or 1), (high - x) / ((high - mode) or 1)
-        return jnp.log(jnp.where(x < mode, rising, falling))
-    first, second = prior.arguments
-    family = {"loguniform": "LogUniform", "lognormal": "LogNormal"}.get(
-        prior.kind, prior.kind.title()
-    )
-    second = 1 / second if prior.kind == "gamma" else second  # NumPyro takes a rate, not a scale
-    return getattr(_numpyro().distributions, family)(first, second, validate_args=False).log_prob(x)
-
-
-def _priors(model: Model, names: Sequence[str], given: Mapping[str, Any]) -> tuple[dict, dict]:
-    """Each value's log density, and its range."""
-    densities, ranges = {}, {}
-    for name in names:
-        array, _ = find_element(name, model.axes)
-        prior: Any = given.get(name) or model.uncertainty.get(name) or model.uncertainty.get(array)
-        if isinstance(prior, Distribution) and not is_listed(prior):
-            densities[name] = lambda x, prior=prior: _log_prior(prior, x)
-            low, high = frozen(name, prior).support()
-        elif hasattr(prior, "log_prob"):
-            densities[name] = prior.log_prob
-            low, high = (
-                getattr(prior.support, "lower_bound", -np.inf),
-                getattr(prior.support, "upper_bound", np.inf),
-            )
+    A point is the unknowns' free coordinates, except where a prior has a bijection of its own.
+    """
+    values, stretch = jax.jvp(unknowns.flat_values, (point,), (jnp.ones_like(point),))
+    density = jnp.zeros(())
+    for prior in priors:
+        if prior.bijection is None:
+            density += jnp.log(stretch[prior.places]).sum()
         else:
-            raise ModelError(
-                f"{name} has no prior: give it a distribution in [uncertainty], or a NumPyro one "
-                "in `priors`."
-            )
-        ranges[name] = (max(low, 0.0) if name in model.compartments else float(low), float(high))
-    return densities, ranges
+            tied, log_stretch = prior.constrained(point)
+            values, density = values.at[prior.places].set(tied), density + log_stretch
+        density += prior.log_density(values[prior.places])
+    return values, density
+
+
+def _within_priors(
+    unknowns: Unknowns, priors: Sequence[Prior], top: np.ndarray, seed: int
+) -> np.ndarray:
+    """The sampler's point for the best fit. What a prior rules out is drawn from it instead."""
+    point, values = top.copy(), np.array(unknowns.flat_values(as_float(top)))
+    for prior in priors:
+        if isinstance(prior.distribution, Distribution):
+            continue
+        if not np.isfinite(jax.jit(prior.log_density)(values[prior.places])):
+            values[prior.places] = prior.draw(seed)
+            point[prior.places] = unknowns.free(values)[prior.places]
+        if prior.bijection is not None:
+            used = np.ravel(prior.bijection.inv(as_float(values[prior.places])))
+            point[prior.places.ravel()] = np.pad(used, (0, prior.places.size - len(used)))
+    return point
 
 
 def fit_bayes(
@@ -98,11 +86,11 @@ def fit_bayes(
     model's), and `warmup` and `chains`; `draws` is the total over all chains. It has converged
     if no transition diverged, R-hat is below 1.05 and each effective sample is above 100.
     """
-    numpyro = _numpyro()
+    numpyro = import_numpyro()
     check_count("chains", chains, 64)
     check_count("warmup", warmup, MAX_DRAWS)
     names = [estimate] if isinstance(estimate, str) else list(estimate)
-    densities, ranges = _priors(model, names, priors or {})
+    known, ranges, notes = find_priors(model, names, priors or {})
     problem = set_up(
         model, data, observe, names, likelihood, ranges, level, draws, seed, forecast, holdout
     )
@@ -111,40 +99,52 @@ def fit_bayes(
     typical = jnp.log(jnp.abs(seen.values).max(0) + 1e-300)
 
     def potential(point: Array) -> Array:
-        free, log_noise = point[:size], point[size:]
-        values, stretch = jax.jvp(unknowns.flat_values, (free,), (jnp.ones(size),))
-        named = unknowns.layout.unflatten(values)
-        density = jnp.log(stretch).sum() + sum(densities[n](named[n]).sum() for n in names)
+        (values, density), log_noise = _values(unknowns, known, point[:size]), point[size:]
         if likelihood == "normal":  # half-normal on the sd, with the largest value as its scale
             density += (log_noise - jnp.exp(2 * (log_noise - typical)) / 2).sum()
         if likelihood == "negbin":  # half-normal on 1 / sqrt(dispersion)
             density += (-log_noise / 2 - jnp.exp(-log_noise) / 2).sum()
         noise = jnp.exp(log_noise) if len(log_noise) else jnp.ones(len(seen.columns))
-        density += objective.log_likelihood(objective.mean(free)[0], noise)
+        density += objective.log_likelihood(objective.mean_at(values)[0], noise)
         return jnp.where(jnp.isfinite(density), -density, jnp.inf)
+
+    @jax.jit
+    def values_at(points: Array) -> tuple[Array, Array]:
+        return jax.vmap(lambda point: _values(unknowns, known, point))(points[:, :size])
+
+    tied = np.zeros(size, bool)
+    for prior in known:
+        tied[prior.places] = prior.bijection is not None
+
+    def as_free(points: np.ndarray) -> np.ndarray:
+        return np.where(tied, unknowns.free(np.asarray(values_at(points)[0])), points[:, :size])
+
+    def possible(point: np.ndarray) -> bool:
+        fit = objective.value_at(np.append(as_free(point[None]), top[size:]))
+        return bool(np.isfinite(fit.value + values_at(point[None])[1][0]))
 
     # Chains start scattered about the greatest likelihood, as a solver is slow far from it.
     top = best_tops(problem, 4, seed)[1][0][0]
     local = objective.at(top)
     bounded = np.isfinite(unknowns.low) & np.isfinite(unknowns.high)
-    centre = np.where(bounded, np.clip(top[:size], -4, 4), top[:size])
+    best = _within_priors(unknowns, known, top[:size], seed)
+    information = np.where(tied | tied[:, None], 0.0, local.information)
+    centre = np.where(bounded & ~tied, np.clip(best, -4, 4), best)
     log_noise = np.minimum(np.log(local.noise), 5 if likelihood == "negbin" else np.inf)
     centre = np.append(centre, log_noise[: len(log_noise) * (likelihood != "poisson")])
-    spread = np.append(
-        1 / np.sqrt(np.diag(local.information) + 4), np.full(len(centre) - size, 0.3)
-    )
+    spread = np.append(1 / np.sqrt(np.diag(information) + 4), np.full(len(centre) - size, 0.3))
     firsts = centre + 2 * spread * np.random.default_rng(seed).standard_normal(
         (chains, len(centre))
     )
     for first in firsts:  # a chain cannot leave a point where the data are impossible
         for _ in range(_RETREATS):
-            if np.isfinite(objective.value_at(np.append(first[:size], top[size:])).value):
+            if possible(first):
                 break
-            first[:size] = (first[:size] + top[:size]) / 2
+            first[:size] = (first[:size] + best) / 2
     # Warm-up is too short to learn a dense mass matrix of many unknowns, so Fisher's stands in.
     frame = np.eye(len(centre))
     if objective.is_wide:
-        strength, directions = np.linalg.eigh(local.information)
+        strength, directions = np.linalg.eigh(information)
         frame[:size, :size] = directions / np.sqrt(np.maximum(strength, 0) + 1) @ directions.T
     kernel = numpyro.infer.NUTS(
         potential_fn=jax.jit(lambda z: potential(frame @ z)),
@@ -167,6 +167,9 @@ def fit_bayes(
     points, diverged = (
         np.asarray(a)[:, warmup:] for a in jax.lax.map(chain, (keys, as_float(firsts)))
     )
+    # The median of tied values is taken in the sampler's coordinates, so that it keeps the tie.
+    middle = np.median(points.swapaxes(0, 1).reshape(-1, len(centre))[:draws], axis=0)
+    points = np.stack([np.hstack([as_free(each), each[:, size:]]) for each in points])
     labels = [*unknowns.layout.labels, *(f"noise({column})" for column in seen.columns)]
     r_hat, effective = (
         numpyro.diagnostics.split_gelman_rubin(points),
@@ -187,14 +190,14 @@ def fit_bayes(
     )
     return conclude(
         problem,
-        np.median(free, axis=0),
+        as_free(middle[None])[0],
         np.quantile(free, [(1 - level) / 2, (1 + level) / 2], axis=0),
         free,
         noise,
         derived=from_draws(objective, free, level),
         level=level,
         failure=None if sound else failure,
-        warnings=problem.notes,
+        warnings=problem.notes + notes,
         diagnostics={
             "intervals": "posterior",
             "observations": int(seen.present.sum()),

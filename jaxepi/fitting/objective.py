@@ -88,7 +88,10 @@ class Objective(eqx.Module):
         return len(self.observations.columns) * (self.likelihood == "negbin")
 
     def mean(self, free: Array, implicit: bool = True) -> tuple[Table, Bool[Array, ""]]:
-        model = self.model.replace(self.unknowns.values(free))
+        return self.mean_at(self.unknowns.flat_values(free), implicit)
+
+    def mean_at(self, values: Array, implicit: bool = True) -> tuple[Table, Bool[Array, ""]]:
+        model = self.model.replace(self.unknowns.layout.unflatten(values))
         possible = (state_layout(model).flatten(model.initial_state()) >= 0).all()
         mean, too_stiff = self.observations.predict(model, implicit)
         return jnp.where(possible, mean, jnp.nan), too_stiff & possible

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from scipy.special import logit
 
 from jaxepi.errors import ModelError
@@ -15,8 +15,9 @@ from jaxepi.model.base import Model, as_float
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.layout import Layout, Values
 from jaxepi.model.validate import value_of
+from jaxepi.strata import find_element
 
-Bounds = Mapping[str, tuple[float, float]]
+Bounds = Mapping[str, tuple[ArrayLike, ArrayLike]]
 
 
 def _is_share(model: Model, name: str) -> bool:
@@ -28,16 +29,35 @@ def _is_share(model: Model, name: str) -> bool:
     return any(node == complement for tree in trees for node in walk(tree))
 
 
-def valid_range(model: Model, name: str) -> tuple[float, float]:
-    value = value_of(model, name)
-    if name in model.controls:
-        control = model.controls[name]
-        return float(np.minimum(control.bounds[0], value).min()), float(
-            np.maximum(control.bounds[1], value).max()
-        )
+def valid_range(model: Model, name: str) -> tuple[ArrayLike, ArrayLike]:
+    value, (array, index) = value_of(model, name), find_element(name, model.axes)
+    if array in model.controls:
+        shape = np.shape(model.held[array])
+        low, high = (np.broadcast_to(end, shape)[index] for end in model.controls[array].bounds)
+        return np.minimum(low, value), np.maximum(high, value)
     if value.min() < 0:
         return -np.inf, np.inf
-    return (0.0, 1.0) if value.max() <= 1 and _is_share(model, name) else (0.0, np.inf)
+    return (0.0, 1.0) if value.max() <= 1 and _is_share(model, array) else (0.0, np.inf)
+
+
+def _checked_range(model: Model, name: str, bounds: Bounds) -> list[np.ndarray]:
+    """The low and the high end of each entry."""
+    given, shape = bounds.get(name), value_of(model, name).shape
+    ends = valid_range(model, name) if given is None else given
+    try:
+        low, high = (np.broadcast_to(np.asarray(end, float), shape) for end in ends)
+    except (TypeError, ValueError):
+        arrays = f", or arrays of the shape {shape}" if shape else ""
+        raise ModelError(
+            f"The bounds of {name} must be (low, high): two numbers{arrays}."
+        ) from None
+    is_initial = find_element(name, model.axes)[0] in model.compartments
+    if (wrong := ~(low < high) | (is_initial & (low < 0))).any():
+        raise ModelError(
+            f"The bounds of {name} must be lower first, and keep an initial value from "
+            f"going negative, not {low[wrong][0]:g} to {high[wrong][0]:g}."
+        )
+    return [low, high]
 
 
 class Unknowns(eqx.Module):
@@ -80,13 +100,7 @@ def unknowns(model: Model, estimate: Sequence[str], bounds: Bounds) -> tuple[Unk
     if extra := set(bounds) - set(names):
         raise ModelError(f"{extra.pop()!r} has bounds, but is not among the values to estimate.")
     values = {name: value_of(model, name) for name in names}
-    ranges = {name: bounds.get(name) or valid_range(model, name) for name in names}
-    for name, (low, high) in ranges.items():
-        if not low < high or (name in model.compartments and low < 0):
-            raise ModelError(
-                f"The bounds of {name} must be lower first, and keep an initial value from "
-                f"going negative, not {low:g} to {high:g}."
-            )
+    ranges = {name: _checked_range(model, name, bounds) for name in names}
     layout = Layout.of(values, model.axes)
     sides = (layout.flatten({name: ranges[name][side] for name in names}) for side in (0, 1))
     present = np.asarray(layout.flatten(values))

@@ -176,6 +176,8 @@ def _check_bayes(job: Job) -> None:
     priors = dict(job.spec.structure.uncertainty)
     for name in job.arguments.estimate:
         prior = priors.get(name) or priors.get(name.partition("[")[0])
+        # Whether every group has its own is for the library to say.
+        prior = prior or next((priors[key] for key in priors if key.startswith(f"{name}[")), None)
         if prior is None or prior.kind == "draws":
             raise ModelError(
                 f"--bayes: {name} has no prior. Give it a distribution in [uncertainty], as in "
