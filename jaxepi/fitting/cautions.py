@@ -9,6 +9,8 @@ import pandas as pd
 from jaxepi.data.options import option
 from jaxepi.errors import ModelError
 from jaxepi.expressions.tree import Series
+from jaxepi.fitting.intervals import End
+from jaxepi.fitting.maximise import SAME_TOP
 from jaxepi.fitting.objective import LEAST_SD, Objective
 from jaxepi.fitting.observations import Observations, quoted
 from jaxepi.model.base import Model, as_float, with_fields
@@ -20,6 +22,7 @@ _STRAY = 1e-6  # a count is a stray if its mean is below this
 _ROUNDING = 1e-6  # a negative mean this small, beside its column's largest, is the solver's error
 _REMEDY = "Leave such a cell blank, or add a background to what the column observes."
 _LONGER = 3  # times the data's span
+_MUCH_WIDER = 1.5  # a profile's side of an interval, over the Hessian's
 _TOTAL = (
     "{} is a running total. The errors of a cumulative count are not independent, so the intervals "
     "are far too narrow. Turn it into counts with {}, and observe incidence(RATE)."
@@ -81,6 +84,35 @@ def on_limits(
             f"{LEAST_SD:g} of its largest value, which sets the log-likelihood and the intervals."
             for i in np.flatnonzero(exact)
         ]
+    return notes
+
+
+def on_profiles(
+    labels: np.ndarray, ends: Sequence[End], half: np.ndarray, undetermined: np.ndarray, gain: float
+) -> list[str]:
+    """`half` has the Hessian's half-widths. An undetermined value has its own warning."""
+    notes = []
+    if unbounded := [
+        f"{labels[end.index]} from {'above' if end.side > 0 else 'below'}"
+        for end in ends
+        if np.isinf(end.distance)
+    ]:
+        notes.append(
+            f"The data do not bound {excerpt(', '.join(unbounded), 300)}. On such a side the "
+            "interval is open: it runs to the edge of the value's range."
+        )
+    wide = {end.index for end in ends if end.distance > _MUCH_WIDER * half[end.index]}
+    if wider := [index for index in sorted(wide) if not undetermined[index]]:
+        notes.append(
+            f"The log-likelihood is far from quadratic in {excerpt(', '.join(labels[wider]), 300)}"
+            ". The intervals of the estimates allow for that, but the draws, the bands and the "
+            "intervals of derived values may be too narrow. Fix a value, or make a Bayesian fit."
+        )
+    if gain > SAME_TOP:
+        notes.append(
+            f"A profile met a log-likelihood {gain:.2g} higher than this fit's, so a better fit "
+            "exists. Try more starts, or another first guess."
+        )
     return notes
 
 

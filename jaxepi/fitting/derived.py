@@ -1,7 +1,7 @@
 """R0 and the definitions that follow from the estimates, with their intervals."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jaxepi.analysis.reproduction import reproduction_number
 from jaxepi.analysis.system import is_large
 from jaxepi.errors import SolveError
 from jaxepi.expressions.tree import Name, dependencies, uses_time
+from jaxepi.fitting.intervals import End
 from jaxepi.fitting.objective import Objective
 from jaxepi.model.base import Model, as_float, names_infections
 from jaxepi.model.file_model import FileModel
@@ -39,6 +40,30 @@ def by_delta_method(
         with np.errstate(over="ignore", invalid="ignore"):
             ends = [np.where(positive, values[0] * np.exp(d), values[0] + d) for d in (-half, half)]
         found[name] = _entry(values[0], *ends)
+    return found
+
+
+def widened(objective: Objective, derived: Derived, ends: Sequence[End]) -> Derived:
+    """So that each interval holds its values at the profiles' ends, which fit well enough.
+
+    A value that is still moving where an open profile was given up is open on that side too.
+    """
+    ends = [end for end in ends if len(end.path) > 1]
+    if not (ends and derived):
+        return derived
+    points = np.array([end.path[k].point[: objective.size] for k in (-2, -1) for end in ends])
+    is_open, found = np.isinf([end.distance for end in ends]), {}
+    for name, values in _at(objective, points).items():
+        before, last = (np.moveaxis(x, 0, -1) for x in np.split(values, 2))
+        moving = is_open & (np.abs(last - before) > _MOVES * np.abs(before))
+        limit = np.where(np.abs(last) > np.abs(before), np.copysign(np.inf, last), 0.0)
+        reached = np.where(moving, limit, last)
+        low, high = derived[name]["interval"]
+        found[name] = _entry(
+            derived[name]["estimate"],
+            np.minimum(low, np.fmin.reduce(reached, -1, initial=np.inf)),
+            np.maximum(high, np.fmax.reduce(reached, -1, initial=-np.inf)),
+        )
     return found
 
 

@@ -8,10 +8,11 @@ from scipy import stats
 
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.fitting import cautions
-from jaxepi.fitting.derived import by_delta_method
+from jaxepi.fitting.derived import by_delta_method, widened
 from jaxepi.fitting.draws import draws_about
+from jaxepi.fitting.intervals import Profile
 from jaxepi.fitting.likelihoods import Likelihood
-from jaxepi.fitting.maximise import SAME_TOP, Top, hessian, hop, limits, maximise, profile_end, scan
+from jaxepi.fitting.maximise import SAME_TOP, Top, hessian, hop, limits, maximise, scan
 from jaxepi.fitting.objective import Local, Objective
 from jaxepi.fitting.observations import Observe
 from jaxepi.fitting.problem import Problem, set_up
@@ -137,12 +138,13 @@ def fit(
             An array observes the columns of its groups, such as `cases[0-19]`.
         estimate: names of parameters, initial values and held controls.
         likelihood: `"normal"`, `"poisson"` or `"negbin"`. Each column has its own noise.
-        bounds: (low, high) by name. By default values stay positive, and a share p, which the
-            model file uses as (1 - p), stays below one.
+        bounds: (low, high) by name: numbers, or arrays with one for each group. By default values
+            stay positive, and a share p, which the model file uses as (1 - p), stays below one.
         starts: how many searches to run.
         seed: of their starts, and of the draws.
         level: of intervals and bands.
-        profile: take intervals from the profile likelihood, not from the Hessian.
+        profile: take every interval from the profile likelihood. By default an end comes from the
+            Hessian, unless the profile shows that the quadratic approximation fails there.
         draws: how many joint draws to take from the normal approximation.
         throw: raise `SolveError`, holding the result so far, unless converged.
         forecast: how long to predict past the last row, at the data's own step.
@@ -180,22 +182,21 @@ def fit(
         drop = count / 2 * np.log1p(width**2 / spare)
     half = width * np.sqrt(np.diag(covariance))
     ends = top[:size] + np.outer([-1, 1], np.where(undetermined, np.inf, half))
-    box = limits(objective, start)
-    if profile:
-        ends = np.array(
-            [
-                [profile_end(objective, top, box, i, side * half[i], drop) for i in range(size)]
-                for side in (-1, 1)
-            ]
-        )
+    curve = Profile(objective, start, top, local, covariance, undetermined, drop)
+    profiled = curve.ends(profile | ~undetermined, half, always=profile)
+    for end in profiled:
+        ends[int(end.side > 0), end.index] = top[end.index] + end.side * end.distance
+    labels, box = np.array(objective.unknowns.layout.labels), limits(objective, start)
     agreeing = max(1, _reaching(near[0], tops))
     notes = _warnings(objective, local, covariance, undetermined, spare) + notes
     notes += [*rough, *cautions.on_limits(objective, top, box, undetermined)]
+    notes += cautions.on_profiles(labels, profiled, half, undetermined, curve.gain)
     rivals = [(point, other - value) for point, other in tops + near if other - value < drop]
     notes += cautions.on_rivals(objective, rivals, ends)
     if agreeing == 1 < starts:
         notes.append(f"Only one of {starts} starts reached this fit, so a better one may exist.")
     points = draws_about(objective, top, local, covariance, draws, seed)
+    derived = by_delta_method(objective, top[:size], covariance, flat, width)
     failure = f"The fit did not converge: the log-likelihood could still rise by {gain:.2g}."
     return conclude(
         problem,
@@ -203,7 +204,7 @@ def fit(
         ends,
         points,
         np.tile(local.noise, (draws, 1)),
-        derived=by_delta_method(objective, top[:size], covariance, flat, width),
+        derived=widened(objective, derived, profiled),
         level=level,
         failure=None if gain <= _GAIN else failure,
         warnings=notes,
@@ -212,7 +213,10 @@ def fit(
             "observations": count,
             "starts": starts,
             "starts_agreeing": int(agreeing),
-            "undetermined": np.array(objective.unknowns.layout.labels)[undetermined].tolist(),
+            "undetermined": labels[undetermined].tolist(),
+            "profiled": labels[sorted({end.index for end in profiled})].tolist(),
+            "open_below": labels[np.isinf(ends[0])].tolist(),
+            "open_above": labels[np.isinf(ends[1])].tolist(),
         },
         throw=throw,
     )

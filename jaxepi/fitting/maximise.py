@@ -14,6 +14,7 @@ _SPREAD = 2.5
 _NEGLIGIBLE = 1e-6  # in the log-likelihood
 SAME_TOP = 0.01  # likewise
 _HOPS = (2, 3, 4, 6, 10, 20)  # in standard errors, each taken both ways
+_ROUGHER = 1e4  # a profile's tolerances, over those of the fit
 _MOST_ROUNDS = 20
 _SCANNED = 400  # runs for each unknown
 
@@ -25,10 +26,19 @@ def limits(objective: Objective, start: np.ndarray) -> np.ndarray:
     return np.array(around + [_LOG_DISPERSION] * objective.dispersions)
 
 
-def climb(objective: Objective, point: np.ndarray, box: np.ndarray) -> Top:
-    """A local top within the box, and its negative log-likelihood."""
+def climb(
+    objective: Objective, point: np.ndarray, box: np.ndarray, nearby: Local | None = None
+) -> Top:
+    """A local top within the box, and its negative log-likelihood.
+
+    A profile's searches are many, so they borrow the information of the `nearby` top, which spares
+    many unknowns a Jacobian, and stop once the value is known well enough.
+    """
     point = np.clip(point, *box.T)
-    here = objective.at(point)
+    if nearby is not None and objective.is_wide:
+        here = objective.gradient_at(point)._replace(information=nearby.information)
+    else:
+        here = objective.at(point)
     if (
         not np.isfinite(here.value)
         and objective.likelihood != "normal"
@@ -39,10 +49,13 @@ def climb(objective: Objective, point: np.ndarray, box: np.ndarray) -> Top:
         here = objective.at(point)
     if not np.isfinite(here.value):
         return point, np.inf
-    return (quasi_newton if objective.is_wide else _by_scoring)(objective, point, here, box)
+    search = quasi_newton if objective.is_wide else _by_scoring
+    return search(objective, point, here, box, 1.0 if nearby is None else _ROUGHER)
 
 
-def _by_scoring(objective: Objective, point: np.ndarray, here: Local, box: np.ndarray) -> Top:
+def _by_scoring(
+    objective: Objective, point: np.ndarray, here: Local, box: np.ndarray, slack: float
+) -> Top:
     """Fisher scoring with damping, which is sure far from the top, then L-BFGS, which finishes."""
     damping, size = 1e-2, objective.size
     moves = (box[:, 0] < box[:, 1])[:size]
@@ -73,7 +86,7 @@ def _by_scoring(objective: Objective, point: np.ndarray, here: Local, box: np.nd
         jac=True,
         method="L-BFGS-B",
         bounds=(box - point[:, None]) / unit[:, None],
-        options={"ftol": 1e-11, "gtol": 1e-7, "maxiter": 300, "maxcor": 25},
+        options={"ftol": 1e-11 * slack, "gtol": 1e-7 * slack, "maxiter": 300, "maxcor": 25},
     )
     return point + unit * found.x, float(here.value + found.fun)
 
@@ -157,28 +170,3 @@ def hessian(objective: Objective, point: np.ndarray, local: Local) -> np.ndarray
     ]
     matrix = np.array(rows) / (2 * steps[:, None])
     return (matrix + matrix.T) / 2
-
-
-def profile_end(
-    objective: Objective, top: np.ndarray, box: np.ndarray, index: int, first: float, drop: float
-) -> float:
-    """Where, on the side of `first`, the profile log-likelihood has fallen by `drop`. It is
-    infinite if it never does."""
-    peak, warm = float(objective.value_at(top).value), top
-
-    def fallen(offset: float) -> float:
-        nonlocal warm
-        pinned = box.copy()
-        pinned[index] = top[index] + offset
-        point, value = climb(objective, warm, pinned)
-        warm = point if value - peak < 4 * drop else warm
-        return min(value - peak, 1e6) - drop
-
-    near, far = 0.0, first
-    while fallen(far) < 0:
-        if abs(far) > REACH / 2:
-            return np.copysign(np.inf, first)
-        near, far = far, 2 * far
-    return top[index] + optimize.brentq(
-        lambda x: fallen(x) if x else -drop, near, far, xtol=1e-4 * abs(first)
-    )

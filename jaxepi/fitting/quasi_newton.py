@@ -13,12 +13,13 @@ _UNKNOWNS_A_GRADIENT = 2
 
 
 def quasi_newton(
-    objective: Objective, point: np.ndarray, here: Local, box: np.ndarray
+    objective: Objective, point: np.ndarray, here: Local, box: np.ndarray, slack: float
 ) -> tuple[np.ndarray, float]:
     """BFGS with Levenberg and Marquardt's damping, from Fisher's information.
 
     Fisher's is taken afresh only once the gradients since the last have cost as much. Dispersions
     take Newton steps of their own, as they are orthogonal to the mean.
+    `slack` multiplies the tolerance.
     """
     size, curvature = objective.size, here.information
     damping, age = _FIRST_DAMPING, 0
@@ -26,7 +27,7 @@ def quasi_newton(
         blocked = np.where(here.gradient > 0, point <= box[:, 0], point >= box[:, 1])
         gradient = np.where(blocked, 0.0, here.gradient)
         step = _step(here, curvature, gradient, ~blocked[:size], damping)
-        if -gradient @ step / 2 < _NEGLIGIBLE and damping <= _FIRST_DAMPING:
+        if -gradient @ step / 2 < _NEGLIGIBLE * slack and damping <= _FIRST_DAMPING:
             break
         trial = np.clip(point + step / max(1, np.abs(step).max() / _LONGEST_STEP), *box.T)
         due = age >= size // _UNKNOWNS_A_GRADIENT

@@ -33,7 +33,8 @@ class Fit(Summarised):
 
     Attributes:
         estimates: by name; for a Bayesian fit, posterior medians.
-        intervals: by name, (low, high). A value that the data do not determine has its whole range.
+        intervals: by name, (low, high). An end that the data do not bound is the edge of the
+            value's range, which may be infinite.
         noise: by column, a normal's standard deviation or a negative binomial's dispersion.
         log_likelihood: at the estimates.
         draws: joint draws of the estimated values: a table for `sample` or `run_ensemble`.

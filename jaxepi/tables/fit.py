@@ -8,9 +8,11 @@ from jaxepi.display.series import columns
 from jaxepi.display.table import Cell, Table
 from jaxepi.fitting.result import estimates_table, scores_table
 from jaxepi.studies.fit import Estimation
+from jaxepi.text.suggest import excerpt
 
 _FORECAST = ("column", "t", "date", "fitted", "predictive_low", "predictive_high")
 _MOST_FORECAST = 30  # printed rows
+_SIDES = ("below", "above")
 _SOURCES = {
     "hessian": "the Hessian",
     "profile": "the profile likelihood",
@@ -46,12 +48,19 @@ def results(found: Estimation) -> dict[str, object]:
 
 def text(found: Estimation) -> str:
     fit, about = found.fit, found.fit.diagnostics
+    source = _SOURCES[about["intervals"]]
+    if about["intervals"] == "hessian" and about["profiled"]:
+        source += f", or from {_SOURCES['profile']} where that differs: "
+        source += excerpt(", ".join(about["profiled"]), 200)
     lines = [
-        f"Intervals are {fit.level:.0%}, from {_SOURCES[about['intervals']]}.",
+        f"Intervals are {fit.level:.0%}, from {source}.",
         f"Log-likelihood ({found.likelihood}): {fit.log_likelihood:.6g}, over "
         f"{about['observations']} observations."
         + ("" if fit.aic is None else f" AIC: {fit.aic:.6g}."),
     ]
+    if sides := [f"{name} {side}" for side in _SIDES for name in about.get(f"open_{side}", ())]:
+        shown = excerpt(", ".join(sides), 200)
+        lines.insert(1, f"Open, up to the edge of the range (- if it has none): {shown}.")
     if fit.noise:
         kind = "Dispersion" if found.likelihood == "negbin" else "Standard deviation"
         lines.append(f"{kind}: {listed(fit.noise, 12)}.")

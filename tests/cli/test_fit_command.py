@@ -92,3 +92,18 @@ def test_the_warnings_of_the_command_are_those_of_the_library(cli):
     assert printed == list(found.warnings)
     for words in ("before time zero", "at t = 6 is taken to count all since t = 3"):
         assert any(words in warning for warning in printed)
+
+
+@pytest.mark.slow
+def test_an_open_side_is_written_in_every_form(cli):
+    Path("m.toml").write_text(
+        'flows = ["-> X: k * (level - X)"]\ninitial.X = 0\nparameters = { k = 1, level = 30 }'
+    )
+    Path("d.csv").write_text("day,y\n1,41\n2,48\n3,52\n4,49\n5,51\n6,50\n")
+    line = "fit m.toml d.csv --observe y=X --estimate k,level --likelihood poisson --profile"
+    line += " --starts 1 --draws 10"
+    assert "(- if it has none): k above." in cli(line).out
+    low, high = cli(f"{line} --out out --json").json["intervals"]["k"]
+    assert high is None
+    assert Path("out/fit-estimates.csv").read_text().splitlines()[1].endswith(f",{low},")
+    assert Path("out/fit-curves.png").read_bytes().startswith(b"\x89PNG")

@@ -42,10 +42,21 @@ def test_the_highest_peak_is_found(model_from, seed, guess, rival):
     observe = {"cases": "incidence(10 * piecewise(t, exp(rate * t), day, exp(rate * day) / 3))"}
     data = pd.DataFrame({"cases": counts}, DAYS[1:])
     found = jaxepi.fit(model, data, observe, ["rate", "day"], likelihood="poisson", draws=10)
-    height, day = peaks(counts)[0]
+    (height, day), (_, second), *_ = peaks(counts)
     assert found.log_likelihood == pytest.approx(height, abs=1e-4)
     assert found.estimates["day"] == pytest.approx(day, abs=1e-2)
-    assert any("another peak" in warning for warning in found.warnings) == rival
+    assert not any("another peak" in warning for warning in found.warnings)
+    if rival:  # nearly as high, and outside the Hessian's interval
+        assert found.intervals["day"][0] < second < found.intervals["day"][1]
+
+
+def test_a_peak_beyond_a_deep_valley_gets_a_warning(model_from):
+    model = model_from('flows = ["-> X: 1"]\ninitial.X = 0\nparameters.k = 1.2')
+    data = pd.DataFrame({"y": [108, 113, 109]}, [1, 2, 3])
+    observe = {"y": "10 + 100 * log(k)^2"}  # k and 1 / k fit alike
+    found = jaxepi.fit(model, data, observe, ["k"], likelihood="poisson", draws=10)
+    assert abs(np.log(found.estimates["k"])) == pytest.approx(1, rel=1e-5)
+    assert any("another peak" in warning for warning in found.warnings)
 
 
 @pytest.mark.slow
