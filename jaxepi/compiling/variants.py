@@ -6,13 +6,13 @@ needed shows only once the transformation is applied, perhaps from outside a `ji
 is made by the rules of a primitive. A program is not even traced until it is needed.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -88,6 +88,20 @@ def specialised(
     )
     results = variants.bind(*arrays)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def deferred_derivatives(program: Jaxpr) -> Iterator[ClosedJaxpr]:
+    """Trace the derivatives that a program leaves until it is compiled. Only they show what a
+    user's own rules of differentiation compute."""
+    for equation in program.eqns:
+        inner = list(jaxprs_in_params(equation.params))
+        if equation.primitive is specialised_p and "jvp" in equation.params["variants"].name:
+            shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)  # type: ignore[attr-defined]
+            derivative = jax.make_jaxpr(equation.params["variants"].plain)(*shapes)
+            yield derivative
+            inner = [derivative.jaxpr]
+        for part in inner:
+            yield from deferred_derivatives(part)
 
 
 def replaced(items: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxepi.compiling.callbacks import digest_of_callbacks
 from jaxepi.compiling.fingerprint import UnknownCodeError
+from jaxepi.compiling.variants import deferred_derivatives
 from jaxepi.ensemble.chunk import Chunk, layout_of
 from jaxepi.ensemble.kernel import Task, first_member, one_member
 from jaxepi.ensemble.sampling import Draws
@@ -28,7 +29,8 @@ _MANIFEST = "checkpoint.json"
 # Each of these can change the draws or the program, and so the fingerprints.
 _LIBRARIES = ("jax", "diffrax", "equinox", "numpy", "scipy")
 # Checkpoints of versions 0.1 and 0.2 lack these fingerprints.
-_CALLBACKS, _RANDOM = "host callbacks, or values that they read", "jax_threefry_partitionable"
+_CALLBACKS = "host callbacks, or values that they read"
+_DERIVATIVES, _RANDOM = "rules of differentiation", "jax_threefry_partitionable"
 
 
 class UnverifiableError(Exception):
@@ -37,12 +39,14 @@ class UnverifiableError(Exception):
 
 def fingerprints(task: Task, model: Model, draws: Draws) -> dict[str, str]:
     """The program stands for the model's equations and the task, whatever code they are in."""
-    program = identify(trace(one_member, task, model, first_member(draws)))
+    traced = trace(one_member, task, model, first_member(draws))
+    program, derivatives = identify(traced), [*map(identify, deferred_derivatives(traced.jaxpr))]
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves((task, model)) if eqx.is_array(leaf)]
     parts: dict[str, list] = {
         "draws": [json.dumps(list(draws)).encode(), *map(np.ascontiguousarray, draws.values())],
         "parameter values": [leaf.tobytes() for leaf in leaves],
         "equations, task or settings": [program.digest.encode()],
+        _DERIVATIVES: [derivative.digest.encode() for derivative in derivatives],
     }
     digests = {}
     for label, pieces in parts.items():
@@ -51,9 +55,9 @@ def fingerprints(task: Task, model: Model, draws: Draws) -> dict[str, str]:
             digest.update(piece)
         digests[label] = digest.hexdigest()
     digests[_RANDOM] = str(jax.config.values["jax_threefry_partitionable"])
-    if program.answering:
+    if callbacks := [each for part in (program, *derivatives) for each in part.answering]:
         try:
-            digests[_CALLBACKS] = digest_of_callbacks(program.answering)
+            digests[_CALLBACKS] = digest_of_callbacks(callbacks)
         except UnknownCodeError:
             raise UnverifiableError(
                 "a host callback may read something whose changes cannot be seen, such as a file, "
@@ -99,7 +103,7 @@ class Checkpoint:
         if saved["format"] != FORMAT:
             raise ModelError(f"{where} is from a newer jaxepi: upgrade, or use another folder.")
         stored, now = dict(saved["inputs"]), versions(_LIBRARIES)
-        stored.setdefault(_RANDOM, inputs.get(_RANDOM))
+        stored = {label: inputs.get(label) for label in (_DERIVATIVES, _RANDOM)} | stored
         changed = [label for label in inputs if stored.get(label) != inputs[label]]
         others = [f"{n} {v}" for n, v in dict(saved["versions"]).items() if now.get(n, v) != v]
         if changed == [_CALLBACKS] and _CALLBACKS not in stored:

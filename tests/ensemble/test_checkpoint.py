@@ -17,6 +17,7 @@ from scipy import interpolate, special, stats
 import jaxepi
 from jaxepi.compiling.callbacks import digest_of_callbacks
 from jaxepi.compiling.fingerprint import UnknownCodeError
+from jaxepi.ensemble.checkpoint import fingerprints
 
 SIR = jaxepi.load("sir")
 BETA = np.array([0.2, 0.3, 0.4, 0.5])
@@ -111,6 +112,26 @@ def test_a_callback_that_reads_a_file_runs_without_its_checkpoint(tmp_path):
         np.savetxt(file, [factor])
         with pytest.warns(UserWarning, match="neither read nor written"):
             np.testing.assert_array_equal(run(task, tmp_path / "chunks")["value"], factor * BETA)
+
+
+@pytest.mark.slow
+def test_an_edited_rule_of_differentiation_changes_the_fingerprints():
+    def task(member):
+        return jax.grad(lambda m: jaxepi.simulate(m, times=[1.0])["X"][0])(member).k
+
+    def with_slope(slope):
+        rate = jax.custom_jvp(lambda k: k)
+        rate.defjvps(lambda tangent, *_: slope * tangent)
+
+        class Decay(jaxepi.Model):
+            k: float
+
+            def flows(self, t, x, u):
+                return [("X", None, rate(self.k) * x["X"])]
+
+        return fingerprints(task, Decay(1.0, initial={"X": 1.0}), {"k": BETA})
+
+    assert with_slope(1.0) == with_slope(1.0) != with_slope(2.0)
 
 
 CALLBACKS = [
