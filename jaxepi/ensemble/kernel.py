@@ -34,6 +34,16 @@ Task = Callable[[Model], Any]
 _FILLS_LANES = 64  # stochastic runs of one member
 
 
+class _Explicitly(eqx.Module):
+    """Summaries without the implicit method, and with `too_stiff` to say whether it was needed."""
+
+    summaries: Summaries
+
+    def __call__(self, model: Model) -> dict[str, Any]:
+        out, too_stiff = self.summaries._outputs(model, implicit=False)
+        return out | {"too_stiff": too_stiff}
+
+
 def _storable(value: Any) -> jax.Array:
     """No file format has JAX's narrow types, such as bfloat16. Single precision holds them all."""
     array = jnp.asarray(value)
@@ -46,7 +56,7 @@ def one_member(task: Task, model: Model, values: Values) -> Values:
     member = model.replace({name: value for name, value in values.items() if name != KEY})
     found = task(member, values[KEY]) if KEY in values else task(member)  # type: ignore[call-arg]
     # As in `simulate`, a run is sound even where an output of the model is 0/0.
-    unchecked = set(OUTPUT_AXES) if isinstance(task, Summaries | Chance) else set()
+    unchecked = set(OUTPUT_AXES) if isinstance(task, Summaries | Chance | _Explicitly) else set()
     if isinstance(found, Trajectory):
         if "status" in (series := {**found.states, **found.outputs}):
             kind = "compartment" if "status" in found.states else "output"
@@ -154,7 +164,7 @@ def run_chunk(
     if not (is_large and type(task) is Summaries and task.optimize is None):
         return outputs(task)
     # A large model's implicit method is slow to compile, so it waits until a member needs it.
-    found = outputs(eqx.Partial(Summaries._explicitly, task))
+    found = outputs(_Explicitly(task))
     if (stiff := found.pop("too_stiff")).any():
         for name, again in outputs(task).items():
             found[name] = np.where(stiff, again.T, found[name].T).T

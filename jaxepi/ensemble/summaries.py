@@ -73,11 +73,6 @@ class Summaries(eqx.Module):
     def __call__(self, model: Model) -> dict[str, Array | Status]:
         return self._outputs(model, implicit=True)[0]
 
-    def _explicitly(self, model: Model) -> dict[str, Array | Status]:
-        """Without the implicit method, and with `too_stiff` to say whether it was needed."""
-        out, too_stiff = self._outputs(model, implicit=False)
-        return out | {"too_stiff": too_stiff}
-
     def _outputs(self, model: Model, implicit: bool) -> tuple[dict[str, Array | Status], Array]:
         times, layout = as_float(self._times(model)), state_layout(model)
         job = Integration(model, {}, running_cost, times, as_float(self.rtol), implicit=implicit)

@@ -33,6 +33,7 @@ K = np.array([0.5, 1.0, 2.0, 7.0])
 PEOPLE = np.array([600, 400])
 
 
+@pytest.mark.slow
 def test_peaks_are_found_between_saved_times_and_at_jumps(model_from):
     found = jaxepi.run_ensemble(model_from(DECAY), {"k": K}, jaxepi.Summaries(points=3))
     assert not found["status"].any()  # although `share` is 0/0 at first
@@ -90,3 +91,18 @@ def test_a_trajectory_and_stochastic_runs_keep_their_outputs(model_from):
     left = runs["states"].sel(compartment=["X[young]", "X[old]"]).sum("compartment")
     assert left[0, :, -1].all()
     np.testing.assert_array_equal(runs["outputs"].sel(output="size"), left * [1, 1, 100])
+
+
+@pytest.mark.slow
+def test_a_large_model_keeps_its_outputs(model_from):
+    model = model_from(f"""
+        strata.g = {[f"g{i}" for i in range(200)]}
+        flows = ["X -> : k * X"]
+        outputs = ["hump", "inverse"]
+        definitions = {{ hump = "t * X", inverse = "1 / t" }}
+        initial.X = {{ over = "g", value = 1 }}
+        parameters.k = 1
+    """)
+    found = jaxepi.run_ensemble(model, {"k": K}, jaxepi.Summaries(until=5, points=2))
+    assert not found["status"].any()
+    np.testing.assert_allclose(found["output_peak"].sel(output="hump[g7]"), 1 / (K * np.e), 1e-5)
