@@ -98,7 +98,9 @@ def flat_transfers(model: Model, x: Vector, t: Scalar, u: Values | None = None) 
     layout = state_layout(model)
     change = dict.fromkeys(layout.names, jnp.zeros(()))
     for flow in model._flows(jnp.asarray(t), layout.unflatten(x), u or model.held):
-        kept = (link.target for link in flow.links if not link.infects(model.infected))
+        # Of a move between uninfected compartments, the arrival is no transfer of the infected.
+        links = (k for k in flow.links if not set(k.names).isdisjoint([None, *model.infected]))
+        kept = (link.target for link in links if not link.infects(model.infected))
         change = moved(change, [flow._replace(targets=tuple(filter(None, kept)))])
     return layout.flatten(change)
 

@@ -190,7 +190,14 @@ class Model(Summarised, eqx.Module):
         """The time derivative of each compartment: by default, inflows less outflows."""
         if not (flows := self._flows(t, x, u)):
             raise ModelError(f"{self.name} must define `flows` or `vector_field`.")
-        return moved({name: jnp.zeros_like(value) for name, value in x.items()}, flows)
+        change = {name: jnp.zeros_like(value) for name, value in x.items()}
+        # This is `moved`, in exactly the operations by which released checkpoints are keyed.
+        for sources, targets, rate in flows:
+            losses = [-end.total(rate) for end in sources] or [-rate]
+            for end, loss in zip(sources, losses, strict=False):
+                change[end.name] = change[end.name] + loss
+            change = moved(change, [Flow((), targets, rate)])
+        return change
 
     def new_infections(self, t: Scalar, x: Values, u: Values) -> Values:
         """The rate of new infections by compartment: by default, flows from the uninfected."""
