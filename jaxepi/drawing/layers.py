@@ -78,7 +78,10 @@ def _heights(layers: list[list[Slot]], links: list[Link]) -> dict[Slot, float]:
         packed = np.cumsum(room) - room / 2
         wanted = np.array([np.mean([depth[n] for n in near.get(s, [s])]) for s in layer])
         depth |= zip(layer, _isotonic(wanted - packed) + packed, strict=True)
-    return {slot: -float(value) for slot, value in depth.items()}
+    # The sweeps let parts that no link joins drift apart, so empty bands are closed.
+    levels, level_of = np.unique(list(depth.values()), return_inverse=True)
+    closed = np.cumsum(np.minimum(np.diff(levels, prepend=levels[0]), _BOX_ROOM))
+    return {slot: -float(closed[k]) for slot, k in zip(depth, level_of, strict=True)}
 
 
 def _isotonic(y: np.ndarray) -> np.ndarray:

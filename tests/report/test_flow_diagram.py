@@ -80,3 +80,13 @@ def test_arrows_carry_their_rates_and_a_long_one_goes_to_the_key(model_from):
     texts = [text.get_text() for text in figure.axes[0].texts]
     assert "(1)" in texts and any(text.startswith("(1)  $2 X + 3 X") for text in texts)
     assert image(figure, "png", dpi=30)
+
+
+def test_a_stock_that_no_arrow_joins_stays_near_the_rest(model_from):
+    model = model_from("""
+    flows = ["S -> I: S", "I -> R + 4 W: I", "W -> C: W", "S + 2 Dose -> V: S * Dose"]
+    initial = { S = 1, I = 0, W = 0, R = 0, V = 0, Dose = 1, C = 0 }
+    """)
+    (axes,) = jaxepi.plot.flows(model).axes
+    heights = sorted(p.get_y() for p in axes.patches if isinstance(p, FancyBboxPatch))
+    assert np.diff(heights).max() < 1.4
