@@ -135,6 +135,9 @@ def declared(
     try:
         joint = np.broadcast_shapes(*shapes, np.shape(rate))
         fits = not shapes or math.prod(joint) == math.prod(np.broadcast_shapes(*shapes))
+        # A rate is repeated for each group only where that takes as many as it adds.
+        if max(map(len, kept.values())) > 1 or any(end.index for _, end in signed):
+            fits &= len(set(shapes)) == 1 or math.prod(joint) == np.size(rate)
     except ValueError:
         fits = False
     if not fits:

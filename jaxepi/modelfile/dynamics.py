@@ -10,6 +10,7 @@ from jaxepi.modelfile.entries import Entry
 from jaxepi.modelfile.flow_text import FLOW_FORM, split_flow
 from jaxepi.modelfile.scope import Scope, Varies
 from jaxepi.strata import Axes, describe, is_matrix
+from jaxepi.text.suggest import excerpt
 
 _COMPARTMENT = "a compartment in [initial]"
 
@@ -73,7 +74,15 @@ def _read_ends(
     compartments, ends = scope.of_kind("compartment"), []
     for sign, side in ((-1, source), (1, target)):
         for number, name, groups in [("", side, "")] if side in compartments else split_side(side):
-            name = entry.member(f"{name}[{groups}]" if groups else name, compartments, _COMPARTMENT)
+            if groups or not name.isidentifier() or number.endswith(tuple(",;&-/^")):
+                raise entry.error(
+                    f"'{excerpt(side)}' is not a compartment, or a list of them. Join them with "
+                    "'+', and put a count before its name, as in 'S + 2 Dose'. An empty side is "
+                    "outside the system."
+                    + " To move one group, multiply the rate by an array of 0 and 1."
+                    * bool(groups)
+                )
+            name = entry.member(name, compartments, _COMPARTMENT)
             count = _read_constant(entry, scope, f"the count of '{name}'", number or "1")
             ends.append((sign, name, count))
     numbers = [(name, s * n.value if isinstance(n, Number) else None) for s, name, n in ends]

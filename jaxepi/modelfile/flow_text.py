@@ -26,7 +26,19 @@ class FlowText(NamedTuple):
     @property
     def ends(self) -> tuple:
         """Its two sides, in a form that ignores spaces and the order of their terms."""
-        return sorted(split_side(self.source)), sorted(split_side(self.target))
+        return tuple(
+            sorted((name, "".join(number.split()) or "1") for number, name, _ in split_side(side))
+            for side in (self.source, self.target)
+        )
+
+    @property
+    def is_joint(self) -> bool:
+        return any([number for _, number in side] not in ([], ["1"]) for side in self.ends)
+
+    def includes(self, part: "FlowText") -> bool:
+        """Whether each side has all the compartments of that side of `part`."""
+        sides = zip(part.ends, self.ends, strict=True)
+        return all(dict(theirs).keys() <= dict(own).keys() for theirs, own in sides)
 
     def __str__(self) -> str:
         return f"{self.source} {self.arrow} {self.target}:{self.rate}"
@@ -82,9 +94,10 @@ def changed(
             items = [part for item in items for part in opened(item, new.ends)]
         old = [split_flow(item) for item in items]
         if not (places := [k for k, flow in enumerate(old) if flow.ends == new.ends]):
-            hint = (
-                suggest(new.route, [flow.route for flow in old]) or " To add it, use 'add_flows'."
-            )
+            routes = [flow.route for flow in old]
+            hint = suggest(new.route, routes) or " To add it, use 'add_flows'."
+            if joint := [flow.route for flow in old if flow.is_joint and flow.includes(new)]:
+                hint = f" A joint flow is replaced whole: did you mean '{joint[0]}'?"
             raise entry.error(f"there is no flow '{new.route}' to replace.{hint}")
         total = " + ".join(old[k].rate.strip() for k in places)
         rate = f"({total})".join(_INHERITED.split(new.rate))

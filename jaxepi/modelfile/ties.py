@@ -24,6 +24,7 @@ from jaxepi.expressions.tree import (
 from jaxepi.model.spec import Counter, GroupMove, Structure
 
 Factors = tuple[Expression, ...]
+Summand = tuple[tuple[int, ...], Hashable]  # the axes that a term is summed over, and its key
 _MOST_FACTORS = 4096  # in a rate that is multiplied out
 
 
@@ -47,7 +48,14 @@ def _places(arguments: tuple[Expression, ...]) -> tuple[int, ...]:
     return tuple(int(place.value) for place in arguments if isinstance(place, Number))
 
 
+def _key(term: Factors) -> Hashable:
+    """Return a key that is equal for products of the same factors."""
+    return canonical(Apply("*", term))
+
+
 class _Search:
+    """The flows of one file, with their rates multiplied out."""
+
     def __init__(self, structure: Structure) -> None:
         self.flows, self.axes = structure.flows, dict(structure.axes)
         self.defined, self.compartments = dict(structure.definitions), structure.compartments
@@ -58,6 +66,15 @@ class _Search:
                 self.varying.add(name)
         read = dependencies(self.defined, Apply("+", tuple(flow.rate for flow in self.flows)))
         self.active = {*read, *structure.infected, *(e.name for f in self.flows for e in f.sources)}
+        self.volumes = dict(structure.volumes)
+        self.rates = [collections.Counter(map(_key, self.terms(flow.rate))) for flow in self.flows]
+        self.by_first_term = collections.defaultdict[Hashable, list[int]](list)
+        self.departures: dict[str, list[int]] = {}  # out of the system, by their one source
+        for j, flow in enumerate(self.flows):
+            if flow.sources:
+                self.by_first_term[next(iter(self.rates[j]))].append(j)
+            if not flow.targets and len(flow.sources) == 1 and flow.sources[0].is_single:
+                self.departures.setdefault(flow.sources[0].name, []).append(j)
 
     def terms(self, rate: Expression) -> list[Factors]:
         """Multiply a rate out. A sum without compartments stays one factor."""
@@ -88,33 +105,37 @@ class _Search:
         """
         if (target := self.flows[k].targets[0].name) in self.active:
             return []
-
-        def key(term: Factors, summed: tuple[int, ...]) -> tuple[tuple[int, ...], Hashable]:
-            return summed, canonical(Apply("*", term))
-
         for open_sums in (False, True):
-            left = collections.Counter[tuple[tuple[int, ...], Hashable]]()
-            for term in self.terms(self.flows[k].rate):
-                sums = list(self.applications(term, "sum")) if open_sums else []
-                if len(sums) != 1:
-                    left[key(term, ())] += 1
-                    continue
-                (inside, *places), outside = sums[0][0].arguments, sums[0][1]
-                left.update(key(outside + t, _places(tuple(places))) for t in self.terms(inside))
-            others = [j for j, flow in enumerate(self.flows) if flow.sources and j not in regrouped]
-            rates, found = {j: self.terms(self.flows[j].rate) for j in others}, []
-            for j, summed in itertools.product(
-                sorted(others, key=lambda j: -len(rates[j])), sorted({s for s, _ in left})
-            ):
-                source = self.flows[j].sources[0]
-                rank = len(self.axes.get(source.name, ())) + len(source.pooled)
-                needed = collections.Counter(key(term, summed) for term in rates[j])
-                while needed <= left and rank - len(summed) == len(self.axes.get(target, ())):
+            left, found = self.summands(self.flows[k].rate, open_sums), []
+            candidates = {(j, summed) for summed, key in left for j in self.by_first_term[key]}
+            # The longest rates go first, as a short one may be a part of them.
+            for j, summed in sorted(candidates, key=lambda c: (-self.rates[c[0]].total(), c)):
+                needed = collections.Counter({(summed, key): n for key, n in self.rates[j].items()})
+                while j not in regrouped and self.can_count(target, j, summed) and needed <= left:
                     left -= needed
                     found.append(Counter(k, j, summed))
             if not left:
                 return found
         return []
+
+    def summands(self, rate: Expression, open_sums: bool) -> collections.Counter[Summand]:
+        """Count a rate's terms. With `open_sums`, a `sum(...)` gives the terms inside it."""
+        found = collections.Counter[Summand]()
+        for term in self.terms(rate):
+            sums = list(self.applications(term, "sum")) if open_sums else []
+            if len(sums) != 1:
+                found[(), _key(term)] += 1
+                continue
+            (inside, *places), outside = sums[0][0].arguments, sums[0][1]
+            found.update((_places(tuple(places)), _key(outside + t)) for t in self.terms(inside))
+        return found
+
+    def can_count(self, counter: str, j: int, summed: tuple[int, ...]) -> bool:
+        """Whether a counter has the groups and units of a flow's rate, summed over these axes."""
+        source = self.flows[j].sources[0]
+        rank = len(self.axes.get(source.name, ())) + len(source.pooled) - len(summed)
+        same_units = self.volumes.get(counter) == self.volumes.get(source.name)
+        return same_units and rank == len(self.axes.get(counter, ()))
 
     def moves(self, k: int) -> Iterator[GroupMove]:
         """Yield the terms of an arrival that bring people from other groups.
@@ -123,11 +144,7 @@ class _Search:
         or the parameters inside that `previous`. Any other may be a birth or an infection.
         """
         over = self.axes.get(self.flows[k].targets[0].name)
-        departures: dict[str, list[int]] = {}
-        for j, flow in enumerate(self.flows):
-            if not flow.targets and len(flow.sources) == 1 and flow.sources[0].is_single:
-                departures.setdefault(flow.sources[0].name, []).append(j)
-        alike = [n for n in self.compartments if n in departures and self.axes.get(n) == over]
+        alike = [n for n in self.compartments if n in self.departures and self.axes.get(n) == over]
 
         def values_in(*parts: Expression) -> set[str]:
             used = dependencies(self.defined, Apply("+", parts))
@@ -139,7 +156,7 @@ class _Search:
                 for inside in self.terms(operand):
                     used = values_in(*(matrix or inside))
                     for source in (name for name in alike if Name(name) in inside):
-                        leaving = tuple(departures[source])
+                        leaving = tuple(self.departures[source])
                         if not used or used & values_in(*(self.flows[j].rate for j in leaving)):
                             factors = Apply("*", (Number(1.0), *outside)), Apply("*", inside)
                             axis = _places((place,))[0]

@@ -2,11 +2,12 @@
 
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxepi.analysis.flat import check_infected, eps, scatter
 from jaxepi.analysis.system import System
@@ -18,15 +19,20 @@ from jaxepi.integrate.steps import Vector
 from jaxepi.model.base import Model, detached
 from jaxepi.model.event import events_of
 from jaxepi.stochastic.channels import Channels
-from jaxepi.stochastic.plan import check_people
+from jaxepi.stochastic.plan import check_people, check_whole
 from jaxepi.tracing.flow import tracing
 
 _GENERATIONS = 200_000  # which at R0 = 1 exactly leave 1e-5 for each case
 
 
+class Branching(NamedTuple):
+    chance: Float[Array, ""]  # of a major outbreak; NaN unless all counts are whole
+    varies: Flag  # whether the rates vary in time, though they are held
+    whole: Bool[Array, " flows"]
+
+
 @compiled
-def chance_and_variation(model: Model) -> tuple[Float[Array, ""], Flag]:
-    """Also gives whether the rates vary in time, though they are held."""
+def branch(model: Model) -> Branching:
     timing, channels = find_timing(model), Channels(model)
     system = System(model, timing.t)
     layout, sick = system.layout, system.sick
@@ -71,7 +77,8 @@ def chance_and_variation(model: Model) -> tuple[Float[Array, ""], Flag]:
         lambda linear, y: jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros(len(y))), y),
     )
     dying = jnp.where(dying > 1 - eps() ** 0.6, 1.0, dying)
-    return 1 - jnp.prod(dying ** start.round()), timing.varies
+    chance = jnp.where(channels.whole.all(), 1 - jnp.prod(dying ** start.round()), jnp.nan)
+    return Branching(chance, timing.varies, channels.whole)
 
 
 def left_out(model: Model, varies: bool) -> list[str]:
@@ -87,7 +94,9 @@ def outbreak_probability(model: Model) -> Float[Array, ""]:
     """
     check_infected(model)
     check_people(model)
-    chance, varies = chance_and_variation(model)
-    for note in () if tracing() else left_out(model, bool(varies)):
-        warnings.warn(note, stacklevel=2)
-    return chance
+    found = branch(model)
+    if not tracing():
+        check_whole(model, found.whole)
+        for note in left_out(model, bool(found.varies)):
+            warnings.warn(note, stacklevel=2)
+    return found.chance

@@ -3,7 +3,7 @@
 Flows that share a source compete for its individuals, in one multinomial draw.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from jaxepi.model.flows import End, Flow, Shape
+from jaxepi.model.flows import End, Flow, Shape, moved
 from jaxepi.model.layout import Values
 from jaxepi.stochastic.channels import is_whole
 from jaxepi.stochastic.group_moves import rounding
@@ -39,15 +39,22 @@ def _competing(flow: Flow) -> End | None:
     return flow.sources[0] if flow.sources and flow.sources[0].is_single else None
 
 
+def _by_source(ends: Sequence[End | None]) -> dict[str | int, list[int]]:
+    """Group flows' places by a source's name. A flow without one is alone, under its place."""
+    groups = defaultdict[str | int, list[int]](list)
+    for k, end in enumerate(ends):
+        groups[end.name if end else k].append(k)
+    return groups
+
+
 def draw_counts(dice: Dice, x: Values, flows: Sequence[Flow]) -> list[Array]:
     """Draw how often each flow happens, with its rate as the mean. No source goes negative.
 
     The counts are multinomial out of a flow's first source if it takes one at a time, and are
     otherwise Poisson. Then they are cut to what the other sources can still give.
     """
-    ends, groups = list(map(_competing, flows)), defaultdict[str | int, list[int]](list)
-    for k, end in enumerate(ends):
-        groups[end.name if end else k].append(k)
+    ends = list(map(_competing, flows))
+    groups = _by_source(ends)
     drawn_from = [end or End("", flow.rate.shape) for end, flow in zip(ends, flows, strict=True)]
     sources = {
         name: Source(
@@ -72,11 +79,21 @@ def draw_counts(dice: Dice, x: Values, flows: Sequence[Flow]) -> list[Array]:
     for end, count in zip(ends, counts, strict=True):
         if end:
             left[end.name] -= end.total(count)
-    for k, flow in enumerate(flows):
-        for end in flow.sources[bool(ends[k]) :]:
-            counts[k] = _within(end, counts[k], left[end.name])
-            left[end.name] -= end.total(counts[k])
-    return counts
+    others = [Flow(flow.sources[bool(ends[k]) :], (), counts[k]) for k, flow in enumerate(flows)]
+    return [flow.rate for flow in _cut_to(left, others)]
+
+
+def _cut_to(available: Values, flows: Sequence[Flow]) -> list[Flow]:
+    """Cut whole amounts to what their sources can give. Earlier flows are served first."""
+    left, cut = dict(available), []
+    for flow in flows:
+        amount = flow.rate
+        for end in flow.sources:
+            amount = _within(end, amount, left[end.name])
+        for end in flow.sources:
+            left[end.name] -= end.total(amount)
+        cut.append(flow._replace(rate=amount))
+    return cut
 
 
 def _within(end: End, counts: Array, available: Array) -> Array:
@@ -104,42 +121,76 @@ def rounded_together(amounts: Array, bits: UInt32[Array, ""]) -> Array:
 def draw_moves(dice: Dice, x: Values, moves_at: Callable[[Values], list[Flow]]) -> list[Flow]:
     """Return an event's moves in the state `x`, with whole amounts that keep their means.
 
-    An amount that is proportional to its source is a chance for each individual there. Any other
-    is a fixed number, which is rounded.
+    An amount that is proportional to its source is a share: a chance for each individual there.
+    Any other is a fixed number, which is rounded. Shares are then drawn from those who are left.
     """
-    moves, groups = moves_at(x), defaultdict[str | int, list[int]](list)
+    moves = moves_at(x)
+    # Where a source cannot give its moves even on average, they stay as they are and the run fails.
+    fits = {name: left >= -rounding() * x[name] for name, left in _left(x, moves).items()}
+    shares = _shares(x, moves, moves_at, fits)
+    fixed = [move._replace(rate=move.rate - shares.get(k, 0.0)) for k, move in enumerate(moves)]
+    whole = _rounded_by_source(dice, fixed)
+    if any(move.sources and not _is_plain(move) for move in moves):
+        whole = _cut_to({name: jnp.where(fits[name], x[name], jnp.inf) for name in fits}, whole)
+    if not shares:
+        return whole
+    left = {name: jnp.maximum(people, 0.0) for name, people in _left(x, whole).items()}
+    expected = _left(x, fixed)
+    for k in shares:
+        (end,) = moves[k].sources
+        shares[k] *= end.lined_up(
+            left[end.name] / jnp.where(expected[end.name] > 0, expected[end.name], 1.0)
+        )
+    dice = dice._replace(stream=dice.stream + np.uint32(len(moves)))
+    left, shares = once((left, shares))
+    drawn = once(draw_counts(dice, left, [moves[k]._replace(rate=shares[k]) for k in shares]))
+    for k, count in zip(shares, drawn, strict=True):
+        whole[k] = whole[k]._replace(rate=whole[k].rate + count)
+    return whole
+
+
+def _is_plain(move: Flow) -> bool:
+    """Whether a move takes one at a time from one source."""
+    return len(move.sources) == 1 and move.sources[0].is_single
+
+
+def _left(x: Values, moves: Sequence[Flow]) -> Values:
+    """Return what stays in each source of these moves."""
+    sources = {end.name: x[end.name] for move in moves for end in move.sources}
+    return moved(sources, [move._replace(targets=()) for move in moves])
+
+
+def _shares(
+    x: Values, moves: Sequence[Flow], moves_at: Callable[[Values], list[Flow]], fits: Values
+) -> dict[int, Array]:
+    """Return the amount of each plain move where it is proportional to its source, and else 0."""
+    by_source, shares = defaultdict[str, list[int]](list), {}
     for k, move in enumerate(moves):
-        groups[move.sources[0].name if move.sources else k].append(k)
-    amounts, shares, left = dict[int, Array](), dict[int, Array](), dict(x)
-    for n, (name, own) in enumerate(groups.items()):
-        ends = {k: (moves[k].sources or [End("", moves[k].rate.shape)])[0] for k in own}
-        fixed = {k: moves[k].rate for k in own}
-        if isinstance(name, str):
-            expected = sum(ends[k].total(fixed[k]) for k in own)
-            fits = expected <= x[name] * (1 + rounding())
-            for k, grows in zip(own, _growth(x, name, own, moves_at), strict=True):
-                if len(moves[k].sources) == 1 and ends[k].is_single:
-                    proportional = (abs(grows - fixed[k]) <= rounding() * fixed[k]) & (grows > 0)
-                    shares[k] = jnp.where(proportional & ends[k].lined_up(fits), fixed[k], 0.0)
-                    fixed[k] -= shares[k]
-        # The moves out of one group are neighbours, so that they cannot all be rounded up.
-        turns = [_by_turn(ends[k], fixed[k]) for k in own]
+        if _is_plain(move):
+            by_source[move.sources[0].name].append(k)
+    for name, own in by_source.items():
+        for k, growth in zip(own, _growth(x, name, own, moves_at), strict=True):
+            (end,), _, amount = moves[k]
+            proportional = (abs(growth - amount) <= rounding() * amount) & (growth > 0)
+            shares[k] = jnp.where(proportional & end.lined_up(fits[name]), amount, 0.0)
+    return shares
+
+
+def _rounded_by_source(dice: Dice, moves: Sequence[Flow]) -> list[Flow]:
+    """Round together the moves that share a source, so that they cannot all be rounded up."""
+    uses = Counter(end.name for move in moves for end in move.sources)
+    ends = [max(move.sources, key=lambda end: uses[end.name], default=None) for move in moves]
+    rounded = list(moves)
+    for n, own in enumerate(_by_source(ends).values()):
+        sources = {k: ends[k] or End("", moves[k].rate.shape) for k in own}
+        turns = [_by_turn(sources[k], moves[k].rate) for k in own]
         bits = threefry(dice.key, dice.counter, dice.stream + np.uint32(n))[0]
+        # The turns of one group are made neighbours.
         whole = rounded_together(jnp.moveaxis(jnp.concatenate(turns), 0, -1), bits)
         parts = jnp.split(jnp.moveaxis(whole, -1, 0), np.cumsum([len(t) for t in turns])[:-1])
         for k, part in zip(own, parts, strict=True):
-            amounts[k] = _by_channel(ends[k], part, fixed[k].shape)
-        if isinstance(name, str):
-            left[name] = jnp.maximum(x[name] - sum(ends[k].total(amounts[k]) for k in own), 0.0)
-            usual = x[name] - sum(ends[k].total(fixed[k]) for k in own)
-            scale = left[name] / jnp.where(usual > 0, usual, 1.0)
-            shares |= {k: shares[k] * ends[k].lined_up(scale) for k in own if k in shares}
-    if shares:
-        dice = dice._replace(stream=dice.stream + np.uint32(len(groups)))
-        left, shares = once((left, shares))
-        drawn = once(draw_counts(dice, left, [moves[k]._replace(rate=shares[k]) for k in shares]))
-        amounts |= {k: amounts[k] + count for k, count in zip(shares, drawn, strict=True)}
-    return [move._replace(rate=amounts[k]) for k, move in enumerate(moves)]
+            rounded[k] = moves[k]._replace(rate=_by_channel(sources[k], part, moves[k].rate.shape))
+    return rounded
 
 
 def _growth(

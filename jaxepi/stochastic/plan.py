@@ -90,6 +90,9 @@ def check_people(model: Model) -> None:
     check_flows(model)
     if is_traced(start := Units(model).individuals(start_of(model))):
         return
+    for name, volume in model._volumes().items():
+        if not 0 < volume < np.inf:
+            raise ModelError(f"The volume of {name} is {volume}, but it must be positive.")
     values: Any = {name: np.asarray(x) for name, x in start.items()}
     if in_proportions(values):
         raise ModelError(
@@ -111,6 +114,15 @@ def check_people(model: Model) -> None:
     for _, text in model.origin.sources if isinstance(model, FileModel) else ():
         for caution in re.findall(r"^# (Under chance: .*)", text, re.MULTILINE):
             warnings.warn(caution, stacklevel=4)
+
+
+def check_whole(model: Model, whole: Bool[Array, " flows"]) -> None:
+    if not whole.all():
+        raise ModelError(
+            f"The flow {Channels(latched(model)).labels[whole.argmin()]} takes or adds a number of "
+            "individuals that is negative or not whole, so it cannot be drawn. Put a fraction in a "
+            "rate."
+        )
 
 
 def check_method(method: str, step: float | None) -> None:
@@ -147,12 +159,7 @@ def planned(
         chosen = jnp.maximum(pace.step(end), end / MOST_STEPS) if step is None else step
         return Walk(model, controls, times, pace.stride(end, chosen))
     pace = pace_of(model, controls, end)
-    if not pace.whole.all():
-        raise ModelError(
-            f"The flow {Channels(latched(model)).labels[pace.whole.argmin()]} takes or adds a "
-            "number of individuals that is not whole, so it cannot be drawn. Put the fraction in a "
-            "rate."
-        )
+    check_whole(model, pace.whole)
     if pace.unpaired.any():
         flow = Channels(latched(model)).routes[pace.unpaired.argmax()].label
         warnings.warn(

@@ -154,18 +154,16 @@ class Rules:
 
     def _after_event(self, name: str, at: Walker, fired: Array, dice: Dice) -> tuple[Values, Flag]:
         """Return the state after one event, and whether its moves have whole counts."""
-        units, whole = self.units, []
+        units = self.units
 
-        def moves_at(state: Values) -> list[Flow]:
+        def moves_at(state: Values) -> list[tuple[Flow, Flag]]:
             own, x = as_of(self.model, units.values(state))
             moves = moves_of(own, name, at.t, x, fired)
-            return [units.counted(with_full_rate(move)) for move in moves]
+            return [in_whole_counts(units.counted(with_full_rate(move))) for move in moves]
 
-        after = at.x
-        for move in draw_moves(dice._replace(stream=dice.stream + 1), at.x, moves_at):
-            move, is_whole = in_whole_counts(move)
-            after = moved(after, [move])
-            whole.append(is_whole)
+        whole = [is_whole for _, is_whole in moves_at(at.x)]
+        for_moves = dice._replace(stream=dice.stream + 1)
+        after = moved(at.x, draw_moves(for_moves, at.x, lambda x: [m for m, _ in moves_at(x)]))
         (own, x), values = as_of(self.model, units.values(at.x)), units.values(after)
         new = settings(own, name, at.t, x, fired, {key: values[key] for key in x})
         # Together, so that settings which move people between compartments keep their total.

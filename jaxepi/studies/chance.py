@@ -19,7 +19,7 @@ from jaxepi.model.overview import has_cost
 from jaxepi.model.populations import warn_if_several
 from jaxepi.model.spec import Spec
 from jaxepi.stochastic.blocks import failure, in_blocks, joined, key_of
-from jaxepi.stochastic.branching import chance_and_variation, left_out
+from jaxepi.stochastic.branching import branch, left_out
 from jaxepi.stochastic.outcomes import summaries, usual_major, without_course
 from jaxepi.stochastic.plan import planned
 from jaxepi.stochastic.walk import Walk, Walked
@@ -160,7 +160,7 @@ def study(
     if len(runs.sample) < runs.sound:
         runs.notes.append(f"Quantiles over time are of the first {len(runs.sample):,} runs.")
     if model.infected and policy is None:
-        chance, varies = chance_and_variation(model)
+        chance, varies, _ = branch(model)
         runs.branching = float(chance)
         runs.notes += left_out(model, bool(varies))
     if settings.check_step and job.stride is not None:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +64,7 @@ def test_joint_flows_give_the_equations_and_R0(joint):
     assert jaxepi.reproduction_number(joint) == pytest.approx(4 / 3)
 
 
+@pytest.mark.slow
 def test_a_count_has_a_derivative_and_a_formula(model_from):
     model = model_from(JOINT.replace(JOINT[JOINT.index('"P + 2') : JOINT.index("]\ninitial")], ""))
     slope = jax.grad(lambda n: jaxepi.reproduction_number(model.replace(n=n)))(4.0)
@@ -126,17 +128,22 @@ def test_a_subclass_says_ageing_migration_and_a_shared_stock(method):
     np.testing.assert_allclose(path["V"].mean(0)[0], [12.5, 7.5, 5], atol=0.15)
 
 
-def test_the_shares_of_an_event_are_one_multinomial_draw(model_from, fault):
+def test_shares_that_add_up_to_one_empty_their_source(fault):
     path = simulate_stochastic(fault("split_event"), times=[1.5], runs=500)
     assert (path["I"] == 0).all() and (path["R"] + path["Q"] == 10).all()
+
+
+@pytest.mark.slow
+def test_the_shares_of_an_event_are_one_multinomial_draw(model_from):
     model = model_from("""
-    flows = ["Z ->: 0 * Z"]
+    flows = ["E ->: 0 * E"]
     strata.age = ["young", "old"]
-    initial = { Z = 0, I = 10, R = 0, Q = 0, S = [7, 13], V = [0, 0], A = 9, B = 0, C = 0, D = 5, E = 0 }
+    initial = { I = 10, R = 0, Q = 0, S = [7, 13], V = [0, 0], A = 9, B = 0, C = 0, D = 5, E = 0 }
     [events.all]
     at = 1
     move = [
-      "I -> R: 0.5 * I", "I -> Q: 0.2 * I", "S -> V: 9 * S / sum(S)", "A -> B: 2.5", "A -> C: A * 13 / 18",
+      "I -> R: 0.5 * I", "I -> Q: 0.2 * I", "S -> V: 9 * S / sum(S)",
+      "A -> B: 2.5", "A -> C: A * 13 / 18",
     ]
     set = { D = "0.3 * D", E = "E + 0.7 * D" }
     """)
@@ -152,6 +159,19 @@ def test_the_shares_of_an_event_are_one_multinomial_draw(model_from, fault):
     np.testing.assert_allclose(means, [3.15, 2.5, 1.5], atol=0.015)
 
 
+@pytest.mark.slow
+def test_rounding_never_overdraws_a_source_of_joint_moves(model_from):
+    model = model_from("""
+    flows = ["Z ->: 0 * Z"]
+    initial = { Z = 0, A = 9, B = 0, S = 10, P = 10, Dose = 5, V = 0 }
+    events.all.at = 1
+    events.all.move = ["2 A -> B: A / 2", "S + Dose -> V: 0.3 * Dose", "P + Dose -> V: 0.7 * Dose"]
+    """)
+    path = simulate_stochastic(model, times=[2.0], runs=2000)
+    assert (path["B"] == 4).all() and (path["A"] == 1).all() and (path["V"] == 5).all()
+    assert path["S"].mean() == pytest.approx(8.5, abs=0.045)  # four standard errors
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_sbml_is_its_own_markov_chain(method):
     def run(name, until):
@@ -165,23 +185,28 @@ def test_sbml_is_its_own_markov_chain(method):
     assert people.var() == pytest.approx(1000 * chance * (1 - chance), rel=0.12)
 
 
-@pytest.mark.filterwarnings("ignore:The branching process holds")
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The branching process holds", "ignore:Initial values are")
 def test_volumes_count_individuals_in_flows_events_and_outcomes(model_from):
     model = model_from("""
     infected = ["I"]
-    flows = ["S -> 0.25 I: 8 * S * I", "I -> 4 R: I"]
-    initial = { S = 0.5, I = 0.0025, R = 0 }
-    volumes = { S = 100, I = 400, R = 100 }
+    flows = ["S -> 0.25 I: 8 * S * I", "I -> 4 R: I", "-> C: I", "-> D: I"]
+    initial = { S = 0.5, I = 0.0025, R = 0, C = 0, D = 0 }
+    volumes = { S = 100, I = 400, R = 100, C = 400, D = 800 }
     events.some = { at = 50, move = "R -> S: min(R, 0.01)" }
     """)
     path = simulate_stochastic(model, times=[49.0, 51.0], runs=2000)
     np.testing.assert_allclose(100 * (path["S"] + path["R"]) + 400 * path["I"], 51)
     np.testing.assert_allclose(100 * np.diff(path["S"]), 1)
+    # A counter in the same units counts the recoveries. One in other units has only their mean.
+    np.testing.assert_allclose(4 * path["C"][:, 0], path["R"][:, 0])
+    assert path["D"].mean() == pytest.approx(path["C"].mean(), rel=0.04)
     # The one case infects at the rate 1 and recovers at the rate 1.
     assert (path["S"][:, 0] == 0.5).mean() == pytest.approx(0.5, abs=0.045)
     assert jaxepi.outbreak_probability(model.replace(S=1.9975)) == pytest.approx(0.75)
 
 
+@pytest.mark.slow
 def test_sides_that_are_marked_apart_are_drawn_apart(model_from):
     model = model_from("""
     flows = ["X ~> Y: X", "~> C: X", "X -> Z: 0 * X"]
@@ -207,6 +232,9 @@ def test_each_population_has_its_own_final_size(fault):
         ("S I -> I: S", "count of 'I' must be constant, but it depends on the compartment 'S'"),
         ("S -> -2 I: S", "count of 'I' is negative"),
         ("S + -> I: S", "not a compartment"),
+        ("S, I -> : S", "Join them with '\\+'"),
+        ("S -> I * 2: S", "put a count before its name"),
+        ("S[0] -> I: S", "To move one group"),
         ("S + I -> I + S: S", "to itself"),
     ],
 )
@@ -217,7 +245,7 @@ def test_a_side_that_is_wrong_is_named(model_from, flow, message):
 
 def test_counts_that_cannot_be_drawn_are_refused(model_from):
     model = model_from('flows = ["S -> n I: S"]\ninitial = { S = 20, I = 0 }\nparameters.n = 2.5')
-    with pytest.raises(ModelError, match="The flow S -> I takes or adds a number .* not whole"):
+    with pytest.raises(ModelError, match=r"The flow S -> I takes or adds a number .* not whole"):
         simulate_stochastic(model, 1.0)
     codes = jax.vmap(lambda n: simulate_stochastic(model.replace(n=n), 1.0, runs=1).status.code)
     assert codes(jnp.array([2.0, 2.5])).tolist() == [[0], [19]]
@@ -228,3 +256,45 @@ def test_counts_that_cannot_be_drawn_are_refused(model_from):
 
     with pytest.raises(ModelError, match="counts that stay the same"):
         simulate_stochastic(Varying(initial={"S": 20, "I": 0}), 1.0)
+
+
+def test_counts_that_the_branching_process_cannot_draw_are_refused(model_from):
+    model = model_from(JOINT)
+    with pytest.raises(ModelError, match=r"The flow I -> W takes or adds a number .* not whole"):
+        jaxepi.outbreak_probability(model.replace(n=4.4))
+
+
+def test_a_volume_that_is_set_must_be_positive(model_from):
+    model = model_from('flows = ["E ->: E"]\ninitial.E = 50\nvolumes.E = "v"\nparameters.v = 1')
+    with pytest.raises(ModelError, match="The volume of E is -10"):
+        simulate_stochastic(model.replace(v=-10), 1.0)
+
+
+def test_a_subclass_says_what_each_group_of_a_joint_flow_gets():
+    class Flows(jaxepi.Model):
+        sides: tuple = eqx.field(static=True)
+
+        def flows(self, t, x, u):
+            return [(*self.sides, 2.0)]
+
+    def change(*sides):
+        model = Flows(sides, initial={"S": np.ones(3), "V": np.ones(3), "Dose": 9})
+        return [x.tolist() for x in model.vector_field(0.0, model.initial, {}).values()]
+
+    assert change("S", "V") == [[-2] * 3, [2] * 3, 0]  # one number is the rate in every group
+    assert change("S[:-1]", "S[1:]") == [[-2, 0, 2], [0] * 3, 0]
+    for sides in ("S + Dose", "V"), ("S[:, None]", "V[None, :]"):
+        with pytest.raises(ModelError, match=r"has the shape \(\), which does not fit"):
+            change(*sides)
+
+
+def test_a_joint_flow_is_replaced_whole(model_from, tmp_path):
+    (tmp_path / "base.toml").write_text(JOINT.replace("n W", "(n + 1) W"))
+    model = model_from(
+        'extends = "base.toml"\n'
+        'replace_flows = ["2*Dose+P -> 1 V: 3 * inherited", "I -> (n+1) W: inherited / 5"]'
+    )
+    change = model.vector_field(0.0, model.initial, {})
+    assert (change["Dose"], change["V"], change["W"]) == pytest.approx((-240, 120, 1))
+    with pytest.raises(ModelError, match=r"did you mean 'P \+ 2 Dose -> V'"):
+        model_from('extends = "base.toml"\nreplace_flows = ["P -> V: inherited"]')
