@@ -15,6 +15,7 @@ from jaxepi.integrate.simulate import checked_controls, output_times
 from jaxepi.integrate.status import Status
 from jaxepi.integrate.trajectory import Trajectory
 from jaxepi.model.base import Model, state_layout
+from jaxepi.model.latched import latched
 from jaxepi.model.layout import Values
 from jaxepi.model.validate import check_count, check_kind
 from jaxepi.stochastic.blocks import MOST_RUNS, failure, in_blocks, joined, key_of
@@ -29,6 +30,14 @@ _MOST_BYTES = 4e9
 @compiled
 def _controls(job: Walk) -> Values:
     return jax.vmap(lambda t: controls_at(job.model, job.controls, t))(job.times)
+
+
+@compiled
+def _outputs(job: Walk, states: Values) -> Values:
+    def at(t: Array, x: Values) -> Values:
+        return latched(job.model)._outputs(t, x, controls_at(job.model, job.controls, t))
+
+    return jax.vmap(jax.vmap(at), (None, 0))(job.times, states)
 
 
 def simulate_stochastic(
@@ -64,7 +73,11 @@ def simulate_stochastic(
     times = span[:-1] if goes_on else span
     job = planned(model, checked_controls(model, controls), span, method, step, runs)
     job = job._replace(room=_FIRINGS)
-    if (size := 8.0 * runs * len(times) * state_layout(model).size) > _MOST_BYTES:
+    reported = jax.eval_shape(
+        lambda: model._outputs(jnp.zeros(()), model.initial_state(), model.held)
+    )
+    width = state_layout(model).size + sum(output.size for output in reported.values())
+    if (size := 8.0 * runs * len(times) * width) > _MOST_BYTES:
         raise ModelError(
             f"These runs would take {size / 1e9:.3g} GB. Ask for fewer `times`, or for only their "
             "summaries with `stochastic_outcomes`."
@@ -91,6 +104,7 @@ def simulate_stochastic(
         found.peaks,
         tuple(model.axes.items()),
         events=jax.tree.map(listed, found.events),
+        outputs=_outputs(job, found.states) if reported else OrderedDict(),
         parameters=OrderedDict((name, x) for name, x in found.states.items() if name not in people),
     )
     if throw and not tracing() and (cause := failure(job, found)):

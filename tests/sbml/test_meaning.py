@@ -1,4 +1,4 @@
-"""SBML's rules for events and for compartments that change size, against closed forms.
+"""SBML's rules for events, for compartments that change size and for chance, against closed forms.
 
 Each model holds many independent cases, so that few programs are compiled.
 """
@@ -245,3 +245,47 @@ def test_variable_stoichiometry_is_refused_by_name(load, changed_by):
         add_rule(document, "n", "1 + time", changed_by)
     with pytest.raises(jaxepi.ModelError, match=r"variable stoichiometry.* 'B' .* 'r1'"):
         load(document)
+
+
+def assert_moments(sample, mean, variance):
+    assert np.mean(sample) == pytest.approx(mean, abs=4 * np.sqrt(variance / len(sample)))
+    assert np.var(sample) == pytest.approx(variance, rel=0.12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["exact", "steps"])
+def test_chance_counts_amounts_in_a_compartment_of_any_size(load, method):
+    document = new_model({"X": 50, "B": 0, "R": 0, "Source": 2.5, "Y": 0}, size=2)
+    document.getModel().getSpecies("Source").setBoundaryCondition(True)
+    add_rule(document, "Y", "2 * X", "Assignment")
+    add_reaction(document, {"X": 1}, {"X": 2}, "0.1 * X * c")
+    add_reaction(document, {"X": 1}, {}, "0.1 * X * c")
+    add_reaction(document, {}, {"B": 5}, "1")
+    add_reaction(document, {"B": 1}, {}, "0.2 * B * c")
+    add_reaction(document, {"Source": 1}, {"R": 1}, "0.4 * Source")
+    add_reaction(document, {"R": 1}, {}, "0.1 * R * c")
+    add_event(document, "time >= 5", R="25")
+    runs = jaxepi.simulate_stochastic(load(document), times=[10.0], runs=4000, method=method)
+    amount, stays = {name: 2 * runs[name][:, 0] for name in "XBRY"}, np.exp(-0.5)
+    assert_moments(amount["X"], 100, 200)  # critical birth and death
+    batches = 25 * (1 - np.exp(-2))
+    assert_moments(amount["B"], batches, batches + 50 * (1 - np.exp(-4)))
+    arrivals = 10 * (1 - stays)
+    assert_moments(amount["R"], 50 * stays + arrivals, 50 * stays * (1 - stays) + arrivals)
+    assert (amount["Y"] == 2 * amount["X"]).all() and (runs["Source"] == 2.5).all()
+
+
+def test_chance_follows_the_rules_of_events_and_reports_concentrations(load):
+    document = new_model({"I": 0, "S": 1000, "V": 0, "once": 0})
+    document.getModel().getSpecies("I").setHasOnlySubstanceUnits(True)
+    add_reaction(document, {}, {"I": 1}, "2")
+    add_event(document, "I >= 5", S="S / 2", c="4")
+    add_event(document, "I > 4.5", V="S")
+    for _ in range(2):
+        add_event(document, "V > 0 && once == 0", early=False, persistent=False, once="once + 1")
+    runs = jaxepi.simulate_stochastic(load(document), times=[9.0], runs=2000)
+    fired = runs["c"][:, 0] == 4
+    assert fired.mean() > 0.99
+    assert_moments(runs["I_amount"][:, 0], 18, 18)
+    for name, value in {"S": 125, "V": 250, "once": 1}.items():
+        assert (runs[name][fired] == value).all(), name
