@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from jaxepi.fitting.cautions import on_prior_edges
 from jaxepi.fitting.derived import from_draws
 from jaxepi.fitting.fit import best_tops
 from jaxepi.fitting.likelihoods import Likelihood
@@ -188,9 +189,11 @@ def fit_bayes(
         if likelihood != "poisson"
         else np.ones((len(free), len(seen.columns)))
     )
+    median = as_free(middle[None])[0]
+    notes += on_prior_edges(unknowns, np.where(tied, median, top[:size]), median)
     return conclude(
         problem,
-        as_free(middle[None])[0],
+        median,
         np.quantile(free, [(1 - level) / 2, (1 + level) / 2], axis=0),
         free,
         noise,

@@ -13,6 +13,7 @@ from jaxepi.fitting.intervals import End
 from jaxepi.fitting.maximise import SAME_TOP
 from jaxepi.fitting.objective import LEAST_SD, Objective
 from jaxepi.fitting.observations import Observations, quoted
+from jaxepi.fitting.unknowns import Unknowns
 from jaxepi.model.base import Model, as_float, with_fields
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.overview import day_zero_of
@@ -23,6 +24,7 @@ _ROUNDING = 1e-6  # a negative mean this small, beside its column's largest, is 
 _REMEDY = "Leave such a cell blank, or add a background to what the column observes."
 _LONGER = 3  # times the data's span
 _MUCH_WIDER = 1.5  # a profile's side of an interval, over the Hessian's
+_PRESSED = 5.0  # the log of how many times nearer an edge the best fit is than the median
 _TOTAL = (
     "{} is a running total. The errors of a cumulative count are not independent, so the intervals "
     "are far too narrow. Turn it into counts with {}, and observe incidence(RATE)."
@@ -73,10 +75,9 @@ def on_limits(
     names = [*objective.unknowns.layout.labels, *(f"the dispersion of {c}" for c in columns)]
     stopped = np.abs(box - top[:, None]).min(1) < 1e-6
     stopped[: objective.size] &= ~undetermined
-    notes = [
-        f"The search stopped at its limit for {names[i]}, so the best value may lie beyond."
-        for i in np.flatnonzero(stopped)
-    ]
+    shown = excerpt(", ".join(names[i] for i in np.flatnonzero(stopped)), 300)
+    words = f"The search stopped at its limit for {shown}, so the best value may lie beyond."
+    notes = [words] if shown else []
     if objective.likelihood == "normal":
         exact = objective.value_at(top).noise <= np.asarray(objective.least_sd()) * (1 + 1e-6)
         notes += [
@@ -87,13 +88,26 @@ def on_limits(
     return notes
 
 
+def on_prior_edges(unknowns: Unknowns, top: np.ndarray, median: np.ndarray) -> list[str]:
+    """Names the values whose best fit is pressed against a limit that only a prior sets."""
+    edges = np.where(top < median, unknowns.low, unknowns.high)
+    pressed = (np.abs(top - median) > _PRESSED) & np.isfinite(edges) & (edges != 0)
+    labels = unknowns.layout.labels
+    shown = ", ".join(f"{labels[i]} = {edges[i]:g}" for i in np.flatnonzero(pressed))
+    words = (
+        f"The data fit best at the edge of a prior, where {excerpt(shown, 300)}. So the prior, and "
+        "not the data, sets that side of the posterior."
+    )
+    return [words] if shown else []
+
+
 def on_profiles(
     labels: np.ndarray, ends: Sequence[End], half: np.ndarray, undetermined: np.ndarray, gain: float
 ) -> list[str]:
     """`half` has the Hessian's half-widths. An undetermined value has its own warning."""
     notes = []
     if unbounded := [
-        f"{labels[end.index]} from {'above' if end.side > 0 else 'below'}"
+        f"{labels[end.unknown]} from {'above' if end.side > 0 else 'below'}"
         for end in ends
         if np.isinf(end.distance)
     ]:
@@ -101,12 +115,12 @@ def on_profiles(
             f"The data do not bound {excerpt(', '.join(unbounded), 300)}. On such a side the "
             "interval is open: it runs to the edge of the value's range."
         )
-    wide = {end.index for end in ends if end.distance > _MUCH_WIDER * half[end.index]}
+    wide = {end.unknown for end in ends if end.distance > _MUCH_WIDER * half[end.unknown]}
     if wider := [index for index in sorted(wide) if not undetermined[index]]:
         notes.append(
             f"The log-likelihood is far from quadratic in {excerpt(', '.join(labels[wider]), 300)}"
             ". The intervals of the estimates allow for that, but the draws, the bands and the "
-            "intervals of derived values may be too narrow. Fix a value, or make a Bayesian fit."
+            "intervals of derived values may be far off. Fix a value, or make a Bayesian fit."
         )
     if gain > SAME_TOP:
         notes.append(

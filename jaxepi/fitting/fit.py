@@ -185,7 +185,7 @@ def fit(
     curve = Profile(objective, start, top, local, covariance, undetermined, drop)
     profiled = curve.ends(profile | ~undetermined, half, always=profile)
     for end in profiled:
-        ends[int(end.side > 0), end.index] = top[end.index] + end.side * end.distance
+        ends[int(end.side > 0), end.unknown] = top[end.unknown] + end.side * end.distance
     labels, box = np.array(objective.unknowns.layout.labels), limits(objective, start)
     agreeing = max(1, _reaching(near[0], tops))
     notes = _warnings(objective, local, covariance, undetermined, spare) + notes
@@ -214,7 +214,7 @@ def fit(
             "starts": starts,
             "starts_agreeing": int(agreeing),
             "undetermined": labels[undetermined].tolist(),
-            "profiled": labels[sorted({end.index for end in profiled})].tolist(),
+            "profiled": labels[sorted({end.unknown for end in profiled})].tolist(),
             "open_below": labels[np.isinf(ends[0])].tolist(),
             "open_above": labels[np.isinf(ends[1])].tolist(),
         },

@@ -31,7 +31,7 @@ class Probe(NamedTuple):
 
 
 class End(NamedTuple):
-    index: int
+    unknown: int  # its place in the flat vector
     side: int  # -1 for the low end, and 1 for the high
     distance: float  # infinite if the data do not bound this side
     path: list[Probe]  # the points found inside the interval, from the top outwards
@@ -70,7 +70,7 @@ class Profile:
         Unless `always`, those at which the profile confirms the Hessian are left out.
         """
         origin = Probe(0.0, self.top, 0.0)
-        sides = list(itertools.product(np.flatnonzero(chosen), (-1, 1)))
+        sides = list(itertools.product(np.flatnonzero(chosen).tolist(), (-1, 1)))
         ends = {(i, side): self._end(i, side, half[i], [origin], always) for i, side in sides}
         # One value's profile may have met a branch of the likelihood that another's missed.
         inside = [probe for end in ends.values() if end for probe in end.path]

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import jaxepi
+from jaxepi.fitting import predictions
 
 TABLES = Path(__file__).parents[1] / "data/tables"
 T = np.arange(1.0, 41.0)
@@ -45,6 +46,15 @@ def test_definitions_of_parameters_get_intervals(line):
     assert found.derived["period"]["interval"] == pytest.approx((1 / high, 1 / low), rel=1e-6)
     assert found.derived["idle"] == {"estimate": 8, "interval": (8, 8)}
     assert "period" in repr(found) and "idle" not in repr(found)
+
+
+def test_bands_and_scores_made_in_blocks_are_the_same(line, monkeypatch):
+    whole, data = line[0], pd.DataFrame({"y": Y}, T)
+    monkeypatch.setattr(predictions, "_CELLS_AT_ONCE", 7)
+    options = {"starts": 1, "holdout": 10, "forecast": 5}
+    found = jaxepi.fit(whole.model, data, {"y": "X"}, ["slope", "X"], **options)
+    np.testing.assert_allclose(found.predictions["y"], whole.predictions["y"], atol=0.4)
+    assert found.scores["y"] == pytest.approx(whole.scores["y"], rel=0.02)
 
 
 def test_a_monthly_forecast_keeps_to_the_calendar(line):

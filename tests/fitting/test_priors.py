@@ -109,6 +109,8 @@ def test_posteriors_are_those_of_quadrature(model_from):
         draws=6000,
     )
 
+    assert any("gamma = 0.2, k[a] = 0.2, k[b] = 0.9." in warning for warning in found.warnings)
+
     def likelihood(name, x):
         return stats.poisson.pmf(counts[name], 10 * x) ** 4
 
