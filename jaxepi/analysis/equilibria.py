@@ -19,7 +19,7 @@ from jaxepi.analysis.disease_free import (
     on_device,
 )
 from jaxepi.analysis.flat import EPS, check_infected, eps, flat_rates, generic_state, select
-from jaxepi.analysis.krylov import Arnoldi
+from jaxepi.analysis.krylov import rightmost
 from jaxepi.analysis.modes import growth_rate
 from jaxepi.analysis.operators import speed
 from jaxepi.analysis.reduction import Reduction, reduce
@@ -122,9 +122,7 @@ def _leading(model: Model, t: Scalar, state: DiseaseFree, stay: Vector) -> tuple
         return infection, jnp.array(jnp.nan)
     driving = 1.0 - select(state.inert, system.healthy)
     slopes = drift_slopes(system, select(state.x, system.healthy)).scale_rows(driving)
-    found = Arnoldi(most_restarts=4).rightmost(
-        slopes.__matmul__, driving * generic_state(0 * driving)
-    )
+    found = rightmost(slopes.__matmul__, driving * generic_state(0 * driving), restarts=4)
     grows = found.converged & (found.value.real > EPS**0.45 * speed(slopes))
     return infection, jnp.where(grows, found.value, jnp.nan)
 

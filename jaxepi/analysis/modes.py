@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxepi.analysis.flat import eps
-from jaxepi.analysis.krylov import Arnoldi, Product
+from jaxepi.analysis.krylov import Product, rightmost
 from jaxepi.analysis.operators import Operator, speed
 from jaxepi.integrate.steps import Vector
 
@@ -52,7 +52,7 @@ def generation_mode(new: Operator, transfers: Operator) -> Mode:
             following, solved = solve(new @ x, 0.0)
             return jnp.where(solved, following, jnp.nan)
 
-        return Arnoldi(power_steps=4).rightmost(generation, start).vector
+        return rightmost(generation, start, power_steps=4).vector
 
     right, left = vector(new, transfers), vector(new.T, transfers.T)
     mode, error = _rayleigh(
@@ -69,9 +69,7 @@ def growth_rate(slopes: Operator, units: Vector) -> Float[Array, ""]:
     """The rightmost eigenvalue of F - V; NaN if not converged. `units` are typical sizes."""
 
     def vector(a: Operator, units: Vector) -> Vector:
-        found = Arnoldi(digits=0.85).rightmost(
-            lambda v: (a @ (units * v)) / units, jnp.ones_like(units)
-        )
+        found = rightmost(lambda v: (a @ (units * v)) / units, jnp.ones_like(units), digits=0.85)
         return units * found.vector
 
     right, left = vector(slopes, units), vector(slopes.T, 1 / units)

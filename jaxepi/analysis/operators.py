@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxepi.analysis.flat import Matrix, eps, generic_state
-from jaxepi.analysis.krylov import ConjugateResidual, Product, norm
+from jaxepi.analysis.krylov import Product, norm, solve
 from jaxepi.analysis.spectral import repeat
 from jaxepi.integrate import linear
 from jaxepi.integrate.linear import matmul, matvec
@@ -185,7 +185,7 @@ class MatrixFree:
         ).with_diagonal()
 
     def resolvent(self, shift: Any) -> Solve:
-        return lambda b, floor: ConjugateResidual().solve(
+        return lambda b, floor: solve(
             lambda v: shift * v - self @ v, shift - self.diagonal, b, floor
         )
 

@@ -1,7 +1,8 @@
-"""Restarted GMRES (Saad and Schultz, 1986), for systems that mostly need a few iterations.
+"""Arnoldi's process, and the restarted, flexible GMRES that is built on it (Saad 1993).
 
-An iteration costs only the basis built so far, where those of JAX and lineax work on all of it.
-As against JAX's, it also says when it has failed, and rescales the residual as the solution shows.
+Implicit steps and the analysis of large models both use them. An iteration here costs only the
+basis built so far, whereas those of JAX and lineax work on all of it, and most of our systems need
+only a few iterations.
 """
 
 from collections.abc import Callable
@@ -10,64 +11,127 @@ from typing import NamedTuple
 import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxepi.integrate.linear import get, matvec, put
 from jaxepi.integrate.steps import Vector
 
 Operator = Callable[[Vector], Vector]
-_RESTART = 40
-_DIGITS = 0.6  # the share of the digits that one cycle gains before rounding stalls it
+Basis = Float[Array, "room n"]
 
 
-class _Arnoldi(NamedTuple):
-    """The Krylov basis, and the QR factors of the operator's Hessenberg matrix in it."""
+def norm(v: Vector) -> Float[Array, ""]:
+    return jnp.sqrt(v @ v)
+
+
+def unit(v: Vector) -> Vector:
+    return v * (1 / jnp.where(norm(v) > 0, norm(v), 1.0))
+
+
+def arnoldi_step(basis: Basis, k: Array, image: Vector, passes: int = 1) -> tuple[Basis, Vector]:
+    """Orthogonalises `image` against rows 0 to k of the basis, and stores it as row k + 1.
+
+    Returns the basis and column k of the Hessenberg matrix. Each pass is one of modified
+    Gram-Schmidt.
+    """
+
+    def project_out(j: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        (rest, column), j = carry, j if passes == 1 else j % (k + 1)
+        overlap = get(basis, j) @ rest
+        return rest - overlap * get(basis, j), put(column, j, get(column, j) + overlap)
+
+    rest, column = lax.fori_loop(0, passes * (k + 1), project_out, (image, jnp.zeros(len(basis))))
+    return put(basis, k + 1, unit(rest)), put(column, k + 1, norm(rest))
+
+
+class _Cycle(NamedTuple):
+    """The state of GMRES between restarts, with the QR factors of the Hessenberg matrix."""
 
     filled: Int[Array, ""]
-    basis: Float[Array, "restart+1 n"]
-    rotation: Float[Array, "restart+1 restart+1"]  # Q, transposed
-    triangle: Float[Array, "restart+1 restart+1"]  # R, transposed
+    basis: Basis
+    directions: Basis  # the rows of the basis, preconditioned
+    rotation: Float[Array, "room room"]  # Q, transposed
+    triangle: Float[Array, "room room"]  # R, transposed
     residual: Float[Array, ""]
 
+    def extended(self, direction: Vector, image: Vector) -> "_Cycle":
+        k, index = self.filled, jnp.arange(len(self.basis))
+        basis, column = arnoldi_step(self.basis, k, image)
+        below, column = get(column, k + 1), matvec(self.rotation, jnp.where(index > k, 0.0, column))
+        # A Givens rotation clears the entry below the diagonal. Both are zero in a whole basis.
+        length = jnp.sqrt(get(column, k) ** 2 + below**2)
+        length = jnp.where(length == 0, 1.0, length)
+        cosine, sine = get(column, k) / length, below / length
+        row, new = get(self.rotation, k), index == k + 1
+        pair = jnp.stack([cosine * row + sine * new, cosine * new - sine * row])
+        return _Cycle(
+            k + 1,
+            basis,
+            put(self.directions, k, direction),
+            lax.dynamic_update_slice_in_dim(
+                self.rotation, pair, k, 0, allow_negative_indices=False
+            ),
+            put(self.triangle, k, jnp.where(index == k, length, column)),
+            self.residual * sine,
+        )
 
-def _normalised(v: Vector) -> tuple[Vector, Float[Array, ""]]:
-    norm = jnp.sqrt(v @ v)
-    return v * (1 / jnp.where(norm > 0, norm, 1.0)), norm
+    def added_to(self, x: Vector, first_residual: Array) -> Vector:
+        """Adds the best combination of the directions, which back substitution finds."""
+
+        def substitute(done: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            (x, target), j = carry, self.filled - 1 - done
+            weight = get(target, j) / get(get(self.triangle, j), j)
+            return x + weight * get(self.directions, j), target - weight * get(self.triangle, j)
+
+        start = x, first_residual * self.rotation[:, 0]
+        return lax.fori_loop(0, self.filled, substitute, start)[0]
 
 
-def _extended(operator: Operator, at: _Arnoldi) -> _Arnoldi:
-    k, index = at.filled, jnp.arange(_RESTART + 1)
+def flexible_gmres(
+    matrix: Operator,
+    precondition: Callable[[Vector, Array], Vector],
+    b: Vector,
+    guess: Vector,
+    scale_of: Operator,
+    tolerance: ArrayLike,
+    iterations: ArrayLike,
+    restart: int = 40,
+    digits: float = 0.6,
+) -> tuple[Vector, Bool[Array, ""]]:
+    """Solves `matrix(x) = b` until the length of `residual / scale_of(x)` is within the tolerance.
 
-    def project_out(j: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        overlap = get(at.basis, j) @ carry[0]
-        return carry[0] - overlap * get(at.basis, j), put(carry[1], j, overlap)
+    Returns x and whether it converged. The preconditioner is also given the number of iterations
+    so far, and need not be linear. It acts on the right, so a poor one cannot hide a residual.
+    The basis is built anew after `restart` iterations, or once it has gained the share `digits` of
+    the precision's digits, beyond which rounding stalls it. Under `vmap` all members iterate
+    together, because holding one back would copy its basis each time.
+    """
+    identity, zero = jnp.eye(restart + 1), jnp.zeros((), jnp.int32)
 
-    image = operator(get(at.basis, k))
-    image, column = lax.fori_loop(0, k + 1, project_out, (image, jnp.zeros(_RESTART + 1)))
-    direction, below = _normalised(image)
-    column = matvec(at.rotation, column)
-    # A Givens rotation clears the entry below the diagonal. Both are zero once the basis is whole.
-    length = jnp.sqrt(get(column, k) ** 2 + below**2)
-    length = jnp.where(length == 0, 1.0, length)
-    cosine, sine = get(column, k) / length, below / length
-    row, unit = get(at.rotation, k), index == k + 1
-    pair = jnp.stack([cosine * row + sine * unit, cosine * unit - sine * row])
-    return _Arnoldi(
-        k + 1,
-        put(at.basis, k + 1, direction),
-        lax.dynamic_update_slice_in_dim(at.rotation, pair, k, 0, allow_negative_indices=False),
-        put(at.triangle, k, jnp.where(index == k, length, column)),
-        at.residual * sine,
+    def cycle(carry: tuple) -> tuple:
+        x, _, spent = carry
+        scale = scale_of(x)
+        residual = (b - matrix(x)) / scale
+        size, rows = norm(residual), jnp.tile(unit(residual), (restart + 1, 1))
+        goal = jnp.maximum(tolerance, size * float(jnp.finfo(b.dtype).eps) ** digits)
+
+        def iterate(at: _Cycle) -> _Cycle:
+            direction = precondition(get(at.basis, at.filled) * scale, spent + at.filled)
+            return at.extended(direction, matrix(direction) / scale)
+
+        at = lax.while_loop(
+            lambda at: eqxi.unvmap_any(at.residual > goal) & (at.filled < restart),
+            iterate,
+            _Cycle(zero, rows, rows, identity, identity, size),
+        )
+        return at.added_to(x, size), at.residual, spent + at.filled
+
+    x, residual, _ = lax.while_loop(
+        lambda carry: eqxi.unvmap_any((carry[1] > tolerance) & (carry[2] < iterations)),
+        cycle,
+        (guess, jnp.array(jnp.inf, b.dtype), zero),
     )
-
-
-class _Iterate(NamedTuple):
-    x: Vector
-    correction: Vector  # not yet preconditioned, nor added
-    converged: Bool[Array, ""]
-    spent: Int[Array, ""]
-    unfinished: Bool[Array, ""]
+    return x, residual <= tolerance
 
 
 def gmres(
@@ -78,38 +142,8 @@ def gmres(
     tolerance: ArrayLike,
     iterations: ArrayLike,
 ) -> Vector:
-    """Solves `matrix(x) = b` until the length of `residual / scale_of(x)` is within the tolerance.
-
-    The result is NaN if so many iterations do not suffice. Preconditioning is on the right, so a
-    poor preconditioner cannot hide a residual. Under `vmap` all members iterate together, as
-    holding one back would copy its basis each time.
-    """
-    identity, zero = jnp.eye(_RESTART + 1), jnp.zeros((), jnp.int32)
-
-    def cycle(now: _Iterate) -> _Iterate:
-        scale = scale_of(now.x)
-        first, norm = _normalised((b - matrix(now.x)) / scale)
-        goal = jnp.maximum(tolerance, norm * float(jnp.finfo(b.dtype).eps) ** _DIGITS)
-        at = lax.while_loop(
-            lambda at: eqxi.unvmap_any(at.residual > goal) & (at.filled < _RESTART),
-            lambda at: _extended(lambda v: matrix(precondition(v * scale)) / scale, at),
-            _Arnoldi(zero, jnp.tile(first, (_RESTART + 1, 1)), identity, identity, norm),
-        )
-        target = jnp.where(jnp.arange(_RESTART + 1) < at.filled, norm * at.rotation[:, 0], 0.0)
-        weights = solve_triangular(at.triangle.T, target)
-        step = lax.fori_loop(
-            0, at.filled, lambda j, v: v + get(weights, j) * get(at.basis, j), jnp.zeros_like(b)
-        )
-        spent = now.spent + at.filled
-        unfinished = eqxi.unvmap_any((at.residual > tolerance) & (spent < iterations))
-        return _Iterate(now.x, step * scale, at.residual <= tolerance, spent, unfinished)
-
-    # The first guess and the last correction share one copy of the preconditioner's code.
-    def correct(carry: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
-        now = carry[0]._replace(x=carry[0].x + precondition(carry[0].correction))
-        return lax.cond(now.unfinished, cycle, lambda now: now, now), now.unfinished
-
-    yes = jnp.array(True)
-    start = _Iterate(jnp.zeros_like(b), b, ~yes, zero, yes)
-    found, _ = lax.while_loop(lambda carry: carry[1], correct, (start, yes))
-    return jnp.where(found.converged, found.x, jnp.nan)
+    """Runs `flexible_gmres` from the preconditioner's guess, and returns NaN if it fails."""
+    x, converged = flexible_gmres(
+        matrix, lambda v, _: precondition(v), b, precondition(b), scale_of, tolerance, iterations
+    )
+    return jnp.where(converged, x, jnp.nan)

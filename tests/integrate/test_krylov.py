@@ -9,6 +9,7 @@ from jax.extend.core import jaxprs_in_params
 from scipy.integrate import solve_ivp
 
 import jaxepi
+from jaxepi.analysis.krylov import solve
 from jaxepi.integrate.gmres import gmres
 from jaxepi.integrate.krylov import krylov_solver
 from jaxepi.integrate.preconditioner import Preconditioner
@@ -158,3 +159,17 @@ def test_a_solve_that_does_not_converge_is_not_a_number():
     stuck, fine = jax.jit(jax.vmap(solved))(jnp.array([1, 25]))
     assert np.isnan(stuck).all()
     np.testing.assert_allclose(fine, np.eye(100)[75], atol=1e-12)
+
+
+def test_sweeps_and_gmres_solve_a_long_line_of_patches_unless_nobody_leaves():
+    moves = np.eye(400, k=1) + np.eye(400, k=-1)
+    b, outflow = np.random.default_rng(0).random(400), moves.sum(0)
+
+    @jax.jit
+    def settled(deaths):
+        return solve(lambda v: (outflow + deaths) * v - moves @ v, outflow + deaths, b, 0.0)
+
+    x, converged = settled(1e-5)
+    assert converged
+    np.testing.assert_allclose(x, np.linalg.solve(np.diag(outflow + 1e-5) - moves, b), rtol=1e-9)
+    assert not settled(0.0)[1]
