@@ -80,8 +80,9 @@ def walk(job: Walk, key: Key) -> Walked:
     values = rules.units.values
 
     def between_stops(until: Time, carry: tuple[Time, Walker]) -> tuple[Time, Walker]:
-        t, at = carry
-        stop = jnp.minimum(stops.next_stop(t), until)
+        since, at = carry
+        t = jnp.maximum(since, 0.0)
+        stop = jnp.where(since < 0, 0.0, jnp.minimum(stops.next_stop(t), until))
         stop = stop if next_repeat is None else earlier(stop, next_repeat(t, values(at.x)), end)
 
         def fitted(t: Time, x: Values, h: Time) -> tuple[Time, Time]:
@@ -94,7 +95,7 @@ def walk(job: Walk, key: Key) -> Walked:
             at = exactly(rules, leg, at)
         else:
             at = in_steps(rules, leg, at, job.stride, may_leap)
-        return stop, rules.dated(at, t)
+        return stop, rules.dated(at, since)
 
     def to_output(carry: tuple[Time, Walker], until: Time) -> tuple[tuple[Time, Walker], Values]:
         onward = functools.partial(between_stops, until)
@@ -106,10 +107,12 @@ def walk(job: Walk, key: Key) -> Walked:
     at = rules.start({**model.initial_state(), **{name: x.round() for name, x in people.items()}})
     at = at.failed(in_proportions(people), Code.NOT_PEOPLE)
     at = at.failed(~rules.channels.whole.all(), Code.NOT_WHOLE, rules.channels.whole.argmin())
+    since = jnp.zeros(())
     if rules.effects is not None:
         at = at.failed(~rules.effects.calendar.is_sound, Code.INVALID_INPUT)
-        at = rules.dated(at, rules.effects.calendar.just_before(at.t))
-    (_, at), states = lax.scan(to_output, (jnp.zeros(()), at), job.times)
+        # A first leg of no length fires the events of time zero, so that they compile only once.
+        since = rules.effects.calendar.just_before(since)
+    (_, at), states = lax.scan(to_output, (since, at), job.times)
     return _concluded(rules, at, OrderedDict((name, states[name]) for name in rules.layout.names))
 
 

@@ -143,14 +143,14 @@ class Rules:
             return at
         true = self.holding(at.t, at.x)
         fired = true & at.firings.armed
-        return self._fired(at._replace(firings=at.firings._replace(armed=~true)), fired)
+        return self._fired(at._replace(firings=at.firings._replace(armed=~true)), fired, dated=False)
 
     def dated(self, at: Walker, since: Time) -> Walker:
         """After the events that have fallen due since that time."""
         if self.effects is None or not self.effects.dated.any():
             return at
         due = self.effects.calendar.due(since, at.t)[0]
-        return self.responded(self._fired(at, due[self.effects.owner]))
+        return self.responded(self._fired(at, due[self.effects.owner], dated=True))
 
     def _after_event(self, name: str, at: Walker, fired: Array, dice: Dice) -> tuple[Values, Flag]:
         """Return the state after one event, and whether its moves have whole counts."""
@@ -173,7 +173,8 @@ class Rules:
             new |= people.unflatten(rounded_together(counted, threefry(*dice)[0]))
         return after | new, jnp.array(whole, bool).all()
 
-    def _fired(self, at: Walker, fired: Triggers) -> Walker:
+    def _fired(self, at: Walker, fired: Triggers, *, dated: bool) -> Walker:
+        """After the dated events, or else the threshold events, whose triggers have `fired`."""
         effects, fired = self.effects, fired & at.sound
         assert effects is not None
 
@@ -181,6 +182,8 @@ class Rules:
             assert at.firings is not None
             turn = at.firings.counts.sum().astype(jnp.uint32)
             for k, (name, groups) in enumerate(effects.triggers.unflatten(fired).items()):
+                if effects.dated[k] != dated:
+                    continue
                 # Each event has a key of its own, however many streams it needs.
                 dice = Dice(threefry(self.key, k, _EVENT_STREAM), turn, jnp.zeros((), jnp.uint32))
                 x, whole = self._after_event(name, at, groups, dice)
