@@ -143,7 +143,9 @@ class Rules:
             return at
         true = self.holding(at.t, at.x)
         fired = true & at.firings.armed
-        return self._fired(at._replace(firings=at.firings._replace(armed=~true)), fired, dated=False)
+        return self._fired(
+            at._replace(firings=at.firings._replace(armed=~true)), fired, dated=False
+        )
 
     def dated(self, at: Walker, since: Time) -> Walker:
         """After the events that have fallen due since that time."""
