@@ -191,12 +191,12 @@ def test_events_and_constraints(model_from, method):
     )
     options = {"runs": 4000, "method": method, "step": 0.005 if method == "steps" else None}
     path = simulate_stochastic(model, times=[20], **options)
-    assert_moments(path["Z"][:, 0], 3.5)
+    assert_moments(path["Z"][:, 0], 3.5, 1.75)  # binomial
     assert_moments(path.events["full"][:, 0], 1.5, 0.75)
     np.testing.assert_allclose(path.events["later"] - path.events["full"], 1, atol=0.006)
     assert (path["Y"] + path["Z"] == 7).all() and not path["X"].any() and not path["a"].any()
     found = stochastic_outcomes(model, **options)
-    np.testing.assert_array_equal(found["breaks(few)"], path["Z"][:, 0] == 4)
+    np.testing.assert_array_equal(found["breaks(few)"], path["Z"][:, 0] > 3)
     assert found["breaks(low)"].all() and not found["breaks(never)"].any()
 
 
