@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.flatten_util import ravel_pytree
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array
 
 from jaxepi.compiling.jit import split
@@ -195,25 +195,31 @@ def _transpose(
     return replaced(blank, sought, backward.bind(*inputs))
 
 
-def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, variants: _Variants, **_: Any) -> Any:
-    flags = [axis is not None for axis in axes]
-    arrays = [a if k is None else jnp.moveaxis(a, k, 0) for a, k in zip(arrays, axes, strict=True)]
+def batch(
+    arrays: Sequence[Array],
+    flags: Sequence[bool],
+    variants: _Variants,
+    placed: Callable[[Flat], Flat],
+) -> list[Array]:
+    """Maps over the first axis of the flagged arrays. `placed` shares the members among devices."""
     count = len(arrays[flags.index(True)])
 
     def each(function: Flat) -> Flat:
-        return jax.vmap(lambda *a: list(function(*a)), tuple(0 if f else None for f in flags))
+        return placed(
+            jax.vmap(lambda *a: list(function(*a)), tuple(0 if f else None for f in flags))
+        )
 
     members = _Variants(
         f"vmap{flags}({variants.name})",
         variants.origin,
         [jax.core.ShapedArray((count, *a.shape), a.dtype) for a in variants.outputs],
-        variants.batcher(flags) if variants.batcher else each(variants.plain),
+        placed(variants.batcher(flags)) if variants.batcher else each(variants.plain),
         each(variants.forward),
         each(variants.general),
         variants.reverse and each(variants.reverse),
         displaced=variants.displaced and each(variants.displaced),
     )
-    return members.bind(*arrays), [0] * len(variants.outputs)
+    return members.bind(*arrays)
 
 
 def _run(*arrays: Array, variants: _Variants, **_: Any) -> list[Array]:
@@ -231,4 +237,3 @@ specialised_p.def_effectful_abstract_eval(
 mlir.register_lowering(specialised_p, mlir.lower_fun(_run, multiple_results=True))
 ad.primitive_jvps[specialised_p] = _jvp
 ad.primitive_transposes[specialised_p] = _transpose
-batching.primitive_batchers[specialised_p] = _batch
