@@ -13,10 +13,10 @@ from jaxtyping import Array, UInt32
 
 from jaxepi.model.flows import End, Flow, Shape, moved
 from jaxepi.model.layout import Values
-from jaxepi.stochastic.channels import is_whole
 from jaxepi.stochastic.group_moves import rounding
 from jaxepi.stochastic.multinomial import Dice, Source, multinomial, streams_for
 from jaxepi.stochastic.variates import once, threefry, uniform
+from jaxepi.tracing.flow import precision
 
 
 def _by_turn(end: End, values: Array) -> Array:
@@ -112,9 +112,16 @@ def rounded_together(amounts: Array, bits: UInt32[Array, ""]) -> Array:
     This is systematic sampling, so the total of any run of neighbours is also within one of its
     mean, and is kept if it is whole.
     """
-    amounts, level = once((jnp.where(is_whole(amounts), amounts.round(), amounts), uniform(bits)))
+
+    def is_whole(number: Array, size: Array) -> Array:
+        """A wider margin would, in single precision, hide the fractions of a few thousand."""
+        return abs(number - number.round()) <= 1e-9 + 8 * precision().eps * size
+
+    amounts = jnp.where(is_whole(amounts, abs(amounts)), amounts.round(), amounts)
+    amounts, level = once((amounts, uniform(bits)))
     running = jnp.cumsum(amounts - jnp.floor(amounts))
-    steps = once(jnp.where(is_whole(running), running.round(), jnp.floor(running + level)))
+    whole = is_whole(running, jnp.cumsum(abs(amounts)))
+    steps = once(jnp.where(whole, running.round(), jnp.floor(running + level)))
     return once(jnp.floor(amounts) + jnp.diff(steps, prepend=0.0).reshape(amounts.shape))
 
 

@@ -13,6 +13,7 @@ from scipy.linalg import expm
 
 import jaxepi
 from jaxepi import ModelError, simulate_stochastic
+from jaxepi.stochastic.draws import rounded_together
 
 FAULTS = Path(__file__).parents[1] / "data/faults"
 METHODS = ["exact", pytest.param("steps", marks=pytest.mark.slow)]
@@ -157,6 +158,16 @@ def test_the_shares_of_an_event_are_one_multinomial_draw(model_from):
     assert (path["D"] + path["E"] == 5).all() and set(np.unique(path["B"])) == {2, 3}
     means = [path["V"][..., 0].mean(), path["B"].mean(), path["D"].mean()]
     np.testing.assert_allclose(means, [3.15, 2.5, 1.5], atol=0.015)
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_rounding_keeps_a_whole_total_and_the_means(double):
+    bits = np.random.default_rng(0).integers(2**32, size=20_000, dtype=np.uint32)
+    with jax.enable_x64(double):
+        amounts = jnp.array([0.9, 0.1, 0, 1]) * 9003
+        found = np.asarray(jax.jit(jax.vmap(rounded_together, (None, 0)))(amounts, bits), float)
+    assert (found.sum(1) == 2 * 9003).all() and (found[:, 2:] == [0, 9003]).all()
+    np.testing.assert_allclose(found.mean(0)[:2], [8102.7, 900.3], rtol=0, atol=0.013)
 
 
 @pytest.mark.slow
