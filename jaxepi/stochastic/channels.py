@@ -81,7 +81,14 @@ def in_whole_counts(flow: Flow) -> tuple[Flow, Bool[Array, ""]]:
 
     counts = jnp.array([end.count for end in flow.sources + flow.targets], float)
     sources, targets = (tuple(map(rounded, side)) for side in flow[:2])
-    return Flow(sources, targets, flow.rate), (is_whole(counts) & (counts >= 0)).all()
+    # A source that is listed twice, as in "A + n A", must have enough for both.
+    merged: dict[tuple[str, str], End] = {}
+    for end in sources:
+        earlier = merged.get(key := (end.name, str(end.index)))
+        merged[key] = replace(end, count=earlier.count + end.count) if earlier else end
+    return Flow(tuple(merged.values()), targets, flow.rate), (
+        is_whole(counts) & (counts >= 0)
+    ).all()
 
 
 def with_full_rate(flow: Flow) -> Flow:

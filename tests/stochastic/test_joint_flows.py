@@ -129,6 +129,13 @@ def test_a_subclass_says_ageing_migration_and_a_shared_stock(method):
     np.testing.assert_allclose(path["V"].mean(0)[0], [12.5, 7.5, 5], atol=0.15)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_source_that_is_listed_twice_must_have_enough_for_both(model_from, method):
+    model = model_from('flows = ["A + n A -> B: 1"]\ninitial = { A = 20, B = 0 }\nparameters.n = 2')
+    path = simulate_stochastic(model, times=[400.0], runs=20, method=method)
+    assert (path["A"] == 2).all() and (path["B"] == 6).all()
+
+
 def test_shares_that_add_up_to_one_empty_their_source(fault):
     path = simulate_stochastic(fault("split_event"), times=[1.5], runs=500)
     assert (path["I"] == 0).all() and (path["R"] + path["Q"] == 10).all()
