@@ -78,7 +78,7 @@ COLUMNS =       "run   gradient  R0     optimum    ensemble  fit   chance  repor
 TABLE = {
     "file":     (QUICK, SLOW,    QUICK, SLOW,      QUICK,    SLOW, QUICK,  SLOW),
     "subclass": (QUICK, SLOW,    QUICK, THRESHOLD, SLOW,     SLOW, SLOW,   NOT_A_FILE),
-    "sbml":     (QUICK, QUICK,   QUICK, THRESHOLD, SLOW,     SLOW, SLOW,   SLOW),
+    "sbml":     (QUICK, SLOW,    QUICK, THRESHOLD, SLOW,     SLOW, SLOW,   SLOW),
 }
 # fmt: on
 
