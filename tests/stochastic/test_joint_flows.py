@@ -44,7 +44,7 @@ class Joint(jaxepi.Model):
         ]
 
 
-@pytest.fixture(params=["file", "subclass"])
+@pytest.fixture(params=["file", pytest.param("subclass", marks=pytest.mark.slow)])
 def joint(request, model_from):
     model = model_from(JOINT)
     return model if request.param == "file" else Joint(0.01, 4, initial=model.initial)
@@ -103,6 +103,7 @@ def test_one_event_moves_all_its_ends(joint, method):
     np.testing.assert_allclose(seen, chances, atol=0.03)  # four standard errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.filterwarnings("ignore:Dose is negative")
 def test_a_subclass_says_ageing_migration_and_a_shared_stock(method):
@@ -129,6 +130,7 @@ def test_a_subclass_says_ageing_migration_and_a_shared_stock(method):
     np.testing.assert_allclose(path["V"].mean(0)[0], [12.5, 7.5, 5], atol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_source_that_is_listed_twice_must_have_enough_for_both(model_from, method):
     model = model_from('flows = ["A + n A -> B: 1"]\ninitial = { A = 20, B = 0 }\nparameters.n = 2')
@@ -235,6 +237,7 @@ def test_sides_that_are_marked_apart_are_drawn_apart(model_from):
         assert (path[name].mean(), path[name].var()) == pytest.approx((20, 40), rel=0.1)
 
 
+@pytest.mark.slow
 def test_each_population_has_its_own_final_size(fault):
     with pytest.warns(UserWarning, match=r"2 separate populations \(S, I, R; X, Y\)"):
         found = jaxepi.stochastic_outcomes(fault("host_vector"), 30, runs=8, method="steps")
