@@ -1,6 +1,7 @@
 """Linear solves and eigenvectors of large matrices that are known only by their products."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -124,7 +125,10 @@ def rightmost(
         length, empty = jnp.array((1, *_LENGTHS))[stage], jnp.zeros((len(basis) - 1, len(basis)))
         first = put(basis, 0, unit(found.vector)), empty, jnp.array(True), 0
         basis, columns, _, size = lax.while_loop(lambda c: c[2] & (c[3] < length), extend, first)
-        stages = [power_step, *(functools.partial(_ritz, n, digits) for n in _LENGTHS)]
+        stages: list[Callable] = [
+            power_step,
+            *(functools.partial(_ritz, n, digits) for n in _LENGTHS),
+        ]
         found = lax.switch(stage, stages, columns.T, size)
         vector = lax.fori_loop(
             0, size + 1, lambda k, v: v + get(found.vector, k) * get(basis, k), 0 * start
