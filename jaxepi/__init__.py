@@ -50,8 +50,10 @@ if TYPE_CHECKING:
     from jaxepi.fitting.fit import fit as fit
     from jaxepi.fitting.result import Fit as Fit
     from jaxepi.integrate.policy import Policy as Policy
+    from jaxepi.integrate.rodas import Rodas5P as Rodas5P
     from jaxepi.integrate.simulate import simulate as simulate
     from jaxepi.integrate.status import Status as Status
+    from jaxepi.integrate.term import term as term
     from jaxepi.integrate.trajectory import Trajectory as Trajectory
     from jaxepi.model.base import Model as Model
     from jaxepi.model.constraint import Constraint as Constraint
@@ -75,6 +77,8 @@ _EXPORTS = {
     "model.spec": ["Control", "Strategy"],
     "integrate.policy": ["Policy"],
     "integrate.simulate": ["simulate"],
+    "integrate.rodas": ["Rodas5P"],
+    "integrate.term": ["term"],
     "integrate.status": ["Status"],
     "integrate.trajectory": ["Trajectory"],
     "control.gradient": ["Gradient"],

@@ -20,3 +20,10 @@ MAX_DRAWS = 1_000_000
 MAX_ARRAY_ENTRIES = 1_000_000
 MAX_DATA_BYTES = 2_000_000_000
 MAX_SERIES_TIMES = 20_000
+
+# Here so that the command can check `--solver` without importing JAX. All but two are diffrax's.
+SOLVER_NAMES = (
+    "auto",
+    *("Heun", "Midpoint", "Ralston", "Bosh3", "Tsit5", "Dopri5", "Dopri8"),
+    *("ImplicitEuler", "Kvaerno3", "Kvaerno4", "Kvaerno5", "Rodas5P"),
+)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _LIBRARIES = (
     "jax",

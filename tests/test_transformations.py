@@ -64,9 +64,13 @@ ORDER = {"grad": 1, "jacfwd": 1, "hessian": 2}
 
 
 def pairings(*quick):
-    """The others compile for minutes in all, and run in CI."""
+    """The others compile for minutes in all. CI runs one of each kind."""
+    in_ci = ("grad of jit", "grad of vmap", "vmap of jacfwd", "vmap of hessian", "grad of hessian")
     names = [" of ".join(pair) for pair in itertools.product(TRANSFORMS, repeat=2)]
-    return [pytest.param(n, marks=() if n in quick else pytest.mark.slow) for n in names]
+    slow, rest = [pytest.mark.slow], [pytest.mark.slow, pytest.mark.exhaustive]
+    return [
+        pytest.param(n, marks=() if n in quick else slow if n in in_ci else rest) for n in names
+    ]
 
 
 def transformed(pairing, function):
@@ -149,6 +153,7 @@ def test_a_switch_on_a_date_has_its_derivative_without_being_declared():
         assert slope(OnADate) == pytest.approx(-2, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_other_switches_warn_and_name_the_remedy():
     with pytest.warns(UserWarning, match="threshold of its state.*sigmoid"):
         slope(OnAThreshold)
@@ -158,6 +163,7 @@ def test_other_switches_warn_and_name_the_remedy():
         assert slope(OnAWave, name="x") == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_root_of_an_empty_compartment_has_a_derivative(fault):
     model = fault("square_root_state")
 
@@ -168,6 +174,7 @@ def test_a_root_of_an_empty_compartment_has_a_derivative(fault):
     assert jax.jacfwd(cost)(0.2) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_switches_that_coincide_each_have_their_own_derivative(model_from):
     model = model_from("""
         initial.x = 0

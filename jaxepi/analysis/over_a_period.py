@@ -19,16 +19,16 @@ from jaxepi.analysis.flat import (
 from jaxepi.analysis.repeating import repeating_events
 from jaxepi.compiling.jit import compiled
 from jaxepi.integrate.effects import Effects
+from jaxepi.integrate.options import Solver, kernel_explicit_first
+from jaxepi.integrate.run import Integration
 from jaxepi.integrate.schedule import declared_jumps
-from jaxepi.integrate.solve import Integration, explicit_first, integrate
-from jaxepi.integrate.status import Code, nan_unless
-from jaxepi.integrate.stepper import Flag, Number
-from jaxepi.integrate.steps import Time, Vector
+from jaxepi.integrate.solve import integrate
+from jaxepi.integrate.steps import Number, Time, Vector
 from jaxepi.model.base import Model, Scalar, assembled, state_layout
 from jaxepi.model.event import Event, dates_of, events_of
 from jaxepi.model.latched import latched, unlatched
 from jaxepi.model.layout import Values
-from jaxepi.tracing.flow import fetch, precision
+from jaxepi.tracing.flow import precision
 
 Cases = Float[Array, "infected columns"]
 _RTOL = 1e-10
@@ -110,16 +110,15 @@ def _growth(model: Model, t: Time, x: Values, u: Values) -> Vector:
 
 
 def passage(
-    model: Model, period: Time, state: Vector, cases: Cases | None, factor: Any, implicit: bool
-) -> tuple[Passage, Flag]:
-    """The state holds any parameters that events set. Also gives whether it was too stiff."""
+    model: Model, period: Time, state: Vector, cases: Cases | None, factor: Any, solver: Solver
+) -> tuple[Passage, Array]:
+    """The state holds any parameters that events set. The status code is returned beside it."""
     initial = OrderedDict(state=state) | ({} if cases is None else {"cases": cases})
     fields = {"inner": latched(model), "factor": factor, "period": period}
     view = assembled(_Linearised, {"initial": initial, "held": {}, **fields})
-    run = integrate(Integration(view, {}, _growth, period[None], _RTOL, implicit=implicit))
-    final = nan_unless(run.code == Code.OK, run.final)
-    found = state_layout(view).unflatten(final)
-    return Passage(found["state"], found.get("cases"), final[-1], run.code), run.too_stiff
+    run = integrate(Integration(view, {}, _growth, period[None], _RTOL, solver=solver))
+    found = state_layout(view).unflatten(run.result)
+    return Passage(found["state"], found.get("cases"), run.result[-1], run.code), run.code
 
 
 _passage = compiled(passage)
@@ -128,21 +127,22 @@ _passage = compiled(passage)
 def passed(
     model: Model, period: Time, state: Vector, cases: Cases | None = None, factor: Any = 1.0
 ) -> Passage:
-    arguments = model, period, state, cases, factor
-    return explicit_first(lambda implicit: fetch(_passage(*arguments, implicit)))
+    return kernel_explicit_first(_passage, model, period, state, cases, factor)
 
 
 @compiled
-def _return_slopes(model: Model, period: Time, state: Vector, implicit: bool) -> tuple[Array, Flag]:
+def _return_slopes(
+    model: Model, period: Time, state: Vector, solver: Solver
+) -> tuple[Array, Array]:
     healthy = ~infected_mask(latched(model))
 
-    def later(y: Vector) -> tuple[Vector, Flag]:
-        found, too_stiff = passage(model, period, scatter(y, healthy), None, 1.0, implicit)
-        return select(found.state, healthy), too_stiff
+    def later(y: Vector) -> tuple[Vector, Array]:
+        found, code = passage(model, period, scatter(y, healthy), None, 1.0, solver)
+        return select(found.state, healthy), code
 
     return jax.jacfwd(later, has_aux=True)(select(state, healthy))
 
 
 def return_slopes(model: Model, period: Time, state: Vector) -> Float[Array, "healthy healthy"]:
     """The Jacobian of the uninfected after a period."""
-    return explicit_first(lambda implicit: fetch(_return_slopes(model, period, state, implicit)))
+    return kernel_explicit_first(_return_slopes, model, period, state)

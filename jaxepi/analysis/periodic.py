@@ -37,15 +37,14 @@ from jaxepi.analysis.uninfect import Uninfection
 from jaxepi.compiling.jit import compiled
 from jaxepi.errors import ModelError, SolveError
 from jaxepi.integrate.effects import Effects
-from jaxepi.integrate.solve import explicit_first
+from jaxepi.integrate.options import AUTO, Solver, kernel_explicit_first
 from jaxepi.integrate.status import Code, Status
-from jaxepi.integrate.stepper import Flag, Number
-from jaxepi.integrate.steps import Time, Vector, first_probe
+from jaxepi.integrate.steps import Number, Time, Vector, first_probe
 from jaxepi.model.base import Model, as_float, detached
 from jaxepi.model.event import events_of
 from jaxepi.model.latched import latched
 from jaxepi.model.layout import Values
-from jaxepi.tracing.flow import choose, cond, fetch, first_of, while_loop, xp
+from jaxepi.tracing.flow import choose, cond, first_of, while_loop, xp
 
 MOST_CARRIED = 48  # infected states, up to which a column of cases is carried for each
 _MOST_UNSETTLED = 2000  # uninfected states that Newton's method takes on
@@ -206,26 +205,28 @@ def _threshold(system: System, period: Time) -> Periodic:
     return Periodic(value, x, still, code)
 
 
-def _with_slope(model: Model, period: Time, found: Periodic, implicit: bool) -> tuple[Number, Flag]:
+def _with_slope(
+    model: Model, period: Time, found: Periodic, solver: Solver
+) -> tuple[Number, Array]:
     """By the implicit function theorem, for the disease-free solution and then for the root.
 
-    Also gives whether the model was too stiff.
+    The status code of the run is returned beside it.
     """
     healthy, cases = ~infected_mask(latched(model)), jnp.eye(int(infected_mask(model).sum()))
 
-    def onward(model: Model, period: Time, y: Vector, s: Number) -> tuple[Any, Flag]:
-        later, too_stiff = passage(model, period, scatter(y, healthy), cases, jnp.exp(-s), implicit)
-        return (select(later.state, healthy), _log_radius(later)), too_stiff
+    def onward(model: Model, period: Time, y: Vector, s: Number) -> tuple[Any, Array]:
+        later, code = passage(model, period, scatter(y, healthy), cases, jnp.exp(-s), solver)
+        return (select(later.state, healthy), _log_radius(later)), code
 
     root = select(found.state, healthy), jnp.log(jnp.where(found.value > 0, found.value, 1.0))
     slopes = jax.jacfwd(onward, (2, 3), has_aux=True)(*detached((model, period)), *root)[0]
     (returns, _), (by_state, by_log_r0) = slopes
-    (later, growth), too_stiff = onward(model, period, *root)
+    (later, growth), code = onward(model, period, *root)
     start = _uninfected(System(model, time_at(model, find_instant(model))))
     push = later + select(start, healthy) / _longest()
     moved = _step(returns, found.idle, _longest(), push - jax.lax.stop_gradient(push))
     change = -found.value * (growth + by_state @ moved) / by_log_r0
-    return with_slope_of(found.value, change), too_stiff
+    return with_slope_of(found.value, change), code
 
 
 @compiled
@@ -242,7 +243,7 @@ def traced_value(model: Model, period: Time) -> Number:
         return found._replace(value=jnp.where(repeats_after(model, period), found.value, jnp.nan))
 
     found = solved(*detached((model, period)))
-    return _with_slope(model, following(model, period), found, implicit=True)[0]
+    return _with_slope(model, following(model, period), found, AUTO)[0]
 
 
 @on_host
@@ -270,21 +271,21 @@ def left_out(model: Model) -> list[str]:
 
 
 @compiled
-def _gradient(model: Model, period: Time, found: Periodic, implicit: bool) -> tuple[Values, Flag]:
-    def value(parameters: Values, period: Time) -> tuple[Number, Flag]:
-        return _with_slope(model.replace(parameters), period, found, implicit)
+def _gradient(model: Model, period: Time, found: Periodic, solver: Solver) -> tuple[Values, Array]:
+    def value(parameters: Values, period: Time) -> tuple[Number, Array]:
+        return _with_slope(model.replace(parameters), period, found, solver)
 
     few = sum(x.size for x in model.parameters.values()) <= MOST_CARRIED
     differentiated = (jax.jacfwd if few else jax.grad)(value, (0, 1), has_aux=True)
-    (slopes, by_period), too_stiff = differentiated(model.parameters, period)
+    (slopes, by_period), code = differentiated(model.parameters, period)
     # Not by `following`: in forward mode, one parameter's NaN would spread to all the others.
     moves = period_slopes(model, period, tuple(slopes))
-    return {name: slopes[name] + by_period * moves[name] for name in slopes}, too_stiff
+    return {name: slopes[name] + by_period * moves[name] for name in slopes}, code
 
 
 def periodic_elasticities(model: Model, period: float, found: Periodic) -> Values:
     span = as_float(period)
-    slopes = explicit_first(lambda implicit: fetch(_gradient(model, span, found, implicit)))
+    slopes = kernel_explicit_first(_gradient, model, span, found)
     return {
         name: np.where(p == 0, 0.0, np.asarray(p) * slopes[name]) / (found.value or np.nan) + 0.0  # type: ignore[misc]
         for name, p in model.parameters.items()

@@ -23,5 +23,5 @@ def jacobian(
         return jax.jacfwd(function, has_aux=True)(point)
     lanes = size + -size % _VECTOR * on_cpu()
     program = jax.make_jaxpr(lambda v: jax.jvp(function, (point,), (v,), has_aux=True)[1:])(point)
-    slopes, beside = Lanes(lanes)(program, [jnp.eye(size, lanes)])
+    slopes, beside = Lanes(lanes).prepared(program, [point], [True])([jnp.eye(size, lanes)])
     return slopes[:, :size], beside[..., 0]

@@ -4,7 +4,8 @@ A CPU's vector instructions work along the last axis. `vmap` leaves a model's ha
 compartments there, and is then slower than taking the members one by one.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,6 +27,15 @@ from jaxepi.tracing.program import bind
 Arrays = Sequence[Array]
 
 
+def _named(program: Any, inputs: Arrays) -> dict[Any, Array]:
+    variables = *program.jaxpr.constvars, *program.jaxpr.invars
+    return dict(zip(variables, (*program.consts, *inputs), strict=True))
+
+
+def _read(known: dict[Any, Array], variables: Sequence[Any]) -> list[Array]:
+    return [v.val if isinstance(v, Literal) else known[v] for v in variables]
+
+
 class Lanes:
     """Evaluates a traced program for `count` members at once. It cannot be differentiated."""
 
@@ -33,30 +43,51 @@ class Lanes:
         self._count = count
         self._varying = Varying()
 
-    def __call__(self, program: Any, inputs: Arrays) -> list[Array]:
-        """Inputs that differ between members have a further, last axis. All outputs have it."""
-        outputs = program.jaxpr.outvars
-        return self._widen(self._run(program, *inputs), outputs, (True,) * len(outputs))
+    def prepared(
+        self, program: Any, inputs: Arrays, varying: Sequence[bool]
+    ) -> Callable[[Arrays], list[Array]]:
+        """Return the program as a function of the inputs that vary between members.
+
+        Those have a further, last axis, and so have all the outputs. What depends on none of them,
+        such as the search for pulses, is computed now, and not again for each block of members.
+        """
+        jaxpr, later = program.jaxpr, []
+        own = list(itertools.compress(jaxpr.invars, varying))
+        shared = _named(program, inputs)
+        for variable in own:
+            del shared[variable]
+        for equation in jaxpr.eqns:
+            if not equation.effects and all(
+                isinstance(v, Literal) or v in shared for v in equation.invars
+            ):
+                self._extend(shared, [equation])
+            else:
+                later.append(equation)
+
+        def run(block: Arrays) -> list[Array]:
+            known = self._extend(shared | dict(zip(own, block, strict=True)), later)
+            outputs = jaxpr.outvars
+            return self._widen(_read(known, outputs), outputs, (True,) * len(outputs))
+
+        return run
 
     def _run(self, program: Any, *inputs: Array) -> list[Array]:
-        jaxpr = program.jaxpr
-        known = dict(
-            zip((*jaxpr.constvars, *jaxpr.invars), (*program.consts, *inputs), strict=True)
+        return _read(
+            self._extend(_named(program, inputs), program.jaxpr.eqns), program.jaxpr.outvars
         )
 
-        def read(variables: Sequence[Any]) -> list[Array]:
-            return [v.val if isinstance(v, Literal) else known[v] for v in variables]
-
-        sources = {v: equation for equation in jaxpr.eqns for v in equation.outvars}
-        for equation in jaxpr.eqns:
-            values, first = read(equation.invars), next(iter(equation.invars), None)
-            source = None if isinstance(first, Literal) else sources.get(first)
+    def _extend(self, known: dict[Any, Array], equations: Sequence[JaxprEqn]) -> dict[Any, Array]:
+        """Evaluate the equations, adding their results to the known values."""
+        sources = {v: equation for equation in equations for v in equation.outvars}
+        for equation in equations:
+            values, first = _read(known, equation.invars), next(iter(equation.invars), None)
+            source = None if first is None or isinstance(first, Literal) else sources.get(first)
             if source and is_contraction(equation, source) and varies(values[0], first):
-                results: Arrays = [contract(equation, source, read(source.invars))]
+                results: Arrays = [contract(equation, source, _read(known, source.invars))]
             else:
                 results = self._evaluate(equation, values)
             known.update(zip(equation.outvars, results, strict=True))
-        return read(jaxpr.outvars)
+        return known
 
     def _evaluate(self, equation: JaxprEqn, values: Arrays) -> Arrays:
         name = equation.primitive.name

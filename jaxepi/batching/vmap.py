@@ -10,7 +10,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, ManualAxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool
@@ -31,6 +31,8 @@ from jaxepi.tracing.flow import on_cpu
 
 # Enough to fill the vector units, and few enough to stay in the first-level cache.
 _LANES = 32
+# A matrix product, as in a neural network, is a call to a library, and gains from more.
+_LANES_FOR_PRODUCTS = 256
 # Beyond this many compartments, one member's own arrays fill them.
 _LARGEST_IN_LANES = 48
 
@@ -45,7 +47,7 @@ def blockwise(
     lanes: int,
     for_blocks: Callable[[Inputs], Result] | None = None,
     in_lockstep: bool = False,
-    **derivatives: Callable[[Inputs], Result],
+    **derivatives: Any,
 ) -> Result:
     """`function(inputs)`, which `vmap` will run in blocks of so many members.
 
@@ -57,7 +59,10 @@ def blockwise(
         def members(flags: Sequence[bool], *arrays: Array) -> list[Array]:
             in_blocks = on_cpu() or in_lockstep
             count = len(arrays[flags.index(True)])
-            width = min(lanes, count) if on_cpu() else count
+            most = (
+                _LANES_FOR_PRODUCTS if lanes > 1 and _multiplies_matrices(program.jaxpr) else lanes
+            )
+            width = min(most, count) if on_cpu() else count
             one = program
             if in_blocks and width > 1 and for_blocks:
                 one = _traced_like(program, flat(for_blocks))
@@ -93,6 +98,14 @@ def unless_sure(
     return lax.cond(eqxi.unvmap_all(sure), lambda: quick, otherwise)
 
 
+def _multiplies_matrices(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name == "dot_general"
+        or any(map(_multiplies_matrices, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
 def _traced_like(program: Any, function: Flat) -> Any:
     return jax.make_jaxpr(function)(
         *(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in program.in_avals)
@@ -107,11 +120,9 @@ def _in_turn(
     count = len(columns[0])
     if width <= 1:
         return lax.map(lambda row: jaxpr_as_fun(program)(*replaced(arrays, places, row)), columns)
+    run = Lanes(width).prepared(program, arrays, flags)
     blocks = lax.map(
-        lambda block: [
-            jnp.moveaxis(result, -1, 0)
-            for result in Lanes(width)(program, replaced(arrays, places, block))
-        ],
+        lambda block: [jnp.moveaxis(result, -1, 0) for result in run(block)],
         [_in_blocks(column, width) for column in columns],
     )
     return [b.reshape(len(b) * width, *b.shape[2:])[:count] for b in blocks]

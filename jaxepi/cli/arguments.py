@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from jaxepi.errors import ModelError
+from jaxepi.limits import SOLVER_NAMES
 from jaxepi.text.spelling import normalize
 from jaxepi.text.suggest import excerpt
 
@@ -88,3 +89,19 @@ def _number(text: str) -> float:
 
 def _expected(what: str, text: str) -> argparse.ArgumentTypeError:
     return argparse.ArgumentTypeError(f"expected {what}, not '{excerpt(text)}'")
+
+
+def add_solver(parser: argparse.ArgumentParser) -> None:
+    names = {name.lower(): name for name in SOLVER_NAMES}
+    parser.add_argument(
+        "--solver",
+        type=lambda text: names.get(text.lower(), text),
+        choices=SOLVER_NAMES,
+        metavar="NAME",
+        help=f"the ODE solver: {', '.join(SOLVER_NAMES)} (default: auto)",
+    )
+
+
+def solver_option(arguments: argparse.Namespace) -> dict[str, str]:
+    """Return `--solver` as a keyword. The default is left out, so older records still match."""
+    return {} if arguments.solver in (None, "auto") else {"solver": arguments.solver}

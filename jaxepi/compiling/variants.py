@@ -6,7 +6,10 @@ needed shows only once the transformation is applied, perhaps from outside a `ji
 is made by the rules of a primitive. A program is not even traced until it is needed.
 """
 
+import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -29,6 +32,12 @@ Batcher = Callable[[Sequence[bool]], Flat]
 # Inputs, up to which a reverse derivative is quicker as a forward one in each: a gradient, and any
 # higher derivative.
 _FEW, _FEW_FOR_HIGHER = 3, 48
+_members: ContextVar[int] = ContextVar("members", default=1)
+
+
+def members_side_by_side() -> int:
+    """Return the size of the batch for which a variant is being traced."""
+    return _members.get()
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +50,12 @@ class _Variants:
     plain: Flat = field(repr=False)
     forward: Flat = field(repr=False)  # has forward derivatives
     general: Flat = field(repr=False)  # has every derivative
-    reverse: Flat | None = field(default=None, repr=False)  # has one reverse derivative
+    # It has one reverse derivative, and is told which outputs are `wanted`.
+    reverse: Flat | None = field(default=None, repr=False)
     batcher: Batcher | None = field(default=None, repr=False)
     # For a tangent map: a function whose reverse derivative in the tangents is its transpose.
     displaced: Flat | None = field(default=None, repr=False)
+    few: float = _FEW
 
     def bind(self, *arrays: Any) -> list[Array]:
         """The program is a parameter too, so that whatever reads a jaxpr finds it."""
@@ -56,15 +67,20 @@ def specialised(
     inputs: Inputs,
     *,
     forward: Callable[[Inputs], Result] | None = None,
-    reverse: Callable[[Inputs], Result] | None = None,
+    reverse: Callable[[Inputs, Any], Result] | None = None,
     general: Callable[[Inputs], Result] | None = None,
     batched: Callable[[Any, Callable[[Callable], Flat]], Batcher] | None = None,
+    by_columns: bool | None = None,
 ) -> Result:
     """`plain(inputs)`, differentiated by way of equivalent functions.
 
     `forward` serves forward mode, `reverse` a gradient, and `general` higher derivatives in
     many inputs. Each defaults to the one before. `batched` makes the rule for
     `vmap`, from the traced program and a way to turn functions of `inputs` into flat ones.
+
+    `reverse` also gets a result of flags, for the outputs whose derivatives are wanted, or `None`
+    for all. `by_columns` says whether a gradient is taken in forward mode instead; by default it
+    is if the inputs are few.
     """
     arrays, static = split(inputs)
 
@@ -72,18 +88,25 @@ def specialised(
         return lambda *arrays: jax.tree.leaves(function(static.filled(arrays)))
 
     forward = forward or plain
-    reverse = reverse or forward
+    reverse = reverse or (lambda inputs, _: forward(inputs))
     program, shapes = jax.make_jaxpr(lambda *a: plain(static.filled(a)), return_shape=True)(*arrays)
     if closes_over_tracers(program):  # the rules would not see those values
-        return reverse(inputs)
+        return reverse(inputs, None)
+
+    def told(*arrays: Array, wanted: Sequence[int] | None = None) -> Sequence[Array]:
+        tree: Any = jax.tree.structure(shapes)
+        flags = wanted and tree.unflatten(k in wanted for k in range(tree.num_leaves))
+        return jax.tree.leaves(reverse(static.filled(arrays), flags))
+
     variants = _Variants(
         "value",
         program,
         program.out_avals,
         plain=jaxpr_as_fun(program),
         forward=flat(forward),
-        general=flat(general or reverse),
-        reverse=flat(reverse),
+        general=flat(general) if general else told,
+        reverse=told,
+        few=_FEW if by_columns is None else math.inf if by_columns else 0,
         batcher=batched(program, flat) if batched else None,
     )
     results = variants.bind(*arrays)
@@ -133,11 +156,11 @@ def _jvp(
 
         return push
 
-    def displaced(*arrays: Array) -> Sequence[Array]:
+    def displaced(*arrays: Array, wanted: Sequence[int]) -> Sequence[Array]:
+        assert variants.reverse is not None
         moved = [arrays[k] + dot for k, dot in zip(moving, arrays[count:], strict=True)]
-        return _restricted(variants.reverse or variants.general, arrays[:count], moving, real)(
-            *moved
-        )
+        reverse = functools.partial(variants.reverse, wanted=[real[k] for k in wanted])
+        return _restricted(reverse, arrays[:count], moving, real)(*moved)
 
     quick, general = tangent_map(variants.forward), tangent_map(variants.general)
     outputs = [variants.outputs[k] for k in real]
@@ -150,6 +173,7 @@ def _jvp(
         quick,
         general,
         displaced=variants.reverse and displaced,
+        few=variants.few,
     )
     results = variants.bind(*primals)
     dots = linear.bind(*primals, *(tangents[k] for k in moving))
@@ -187,7 +211,10 @@ def _transpose(
 
     size, general = sum(aval.size for aval in outputs), pullback(variants.general)
     forward = by_columns if size <= _FEW_FOR_HIGHER else general
-    plain = pullback(variants.displaced) if variants.displaced and size > _FEW else forward
+    plain = forward
+    if variants.displaced:
+        backward_pass = pullback(functools.partial(variants.displaced, wanted=live))
+        plain = backward_pass if size > variants.few else by_columns
     backward = _Variants(
         f"vjp{live}({variants.name})", variants.origin, outputs, plain, forward, general
     )
@@ -205,9 +232,14 @@ def batch(
     count = len(arrays[flags.index(True)])
 
     def each(function: Flat) -> Flat:
-        return placed(
-            jax.vmap(lambda *a: list(function(*a)), tuple(0 if f else None for f in flags))
-        )
+        def batched(*arrays: Array, **named: Any) -> Sequence[Array]:
+            token, in_axes = _members.set(_members.get() * count), [0 if f else None for f in flags]
+            try:
+                return placed(jax.vmap(lambda *a: list(function(*a, **named)), in_axes))(*arrays)
+            finally:
+                _members.reset(token)
+
+        return batched
 
     members = _Variants(
         f"vmap{flags}({variants.name})",
@@ -218,6 +250,7 @@ def batch(
         each(variants.general),
         variants.reverse and each(variants.reverse),
         displaced=variants.displaced and each(variants.displaced),
+        few=variants.few,
     )
     return members.bind(*arrays)
 

@@ -11,8 +11,7 @@ from jaxepi.control.mesh import Mesh
 from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import Adjoint, Index, Path
 from jaxepi.integrate.linear import get, put
-from jaxepi.integrate.stepper import Number
-from jaxepi.integrate.steps import Method, Vector
+from jaxepi.integrate.steps import Number, TakeStep, Vector
 
 _Carry = tuple[Vector, Input, Number]
 
@@ -29,7 +28,7 @@ def adjoint(problem: Problem, mesh: Mesh, path: Path) -> Adjoint:
         def step_back(back: Index, carry: _Carry) -> _Carry:
             t, h, stiff, z = steps.step(k, back)
 
-            def pull(method: Method) -> _Carry:
+            def pull(method: TakeStep) -> _Carry:
                 def step(z: Vector, u: Input) -> tuple[Vector, Vector]:
                     return method(problem.field(u), t, h, z)[:2]
 
@@ -37,7 +36,7 @@ def adjoint(problem: Problem, mesh: Mesh, path: Path) -> Adjoint:
                 costate, slope = pullback(carry[0])
                 return costate, slope, jnp.abs((carry[0] * error).sum())
 
-            costate, slope, error = stepper.by_stiffness(stiff, pull, carry)
+            costate, slope, error = stepper.again(stiff, pull, carry)
             return costate, carry[1] + slope, carry[2] + error
 
         def with_penalty(side: int, costate: Vector, slope: Input) -> tuple[Vector, Input]:

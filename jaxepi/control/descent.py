@@ -14,7 +14,8 @@ from jaxepi.control.mesh import Mesh
 from jaxepi.control.objective import Cost, Objective
 from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import Index, Path
-from jaxepi.integrate.stepper import Flag, Number
+from jaxepi.integrate.status import Code
+from jaxepi.integrate.steps import Flag, Number
 from jaxepi.tracing.flow import choose, fetch, tracing, while_loop, xp
 
 
@@ -157,7 +158,7 @@ def backtrack(
 
     def attempt(carry: tuple[Path, Index, Array]) -> tuple[Path, Index, Array]:
         tried = trial(carry[1])
-        good = accept(tried) | tried.too_stiff
+        good = accept(tried) | (tried.code == Code.STIFF)
         return tried, carry[1] + ~good, good
 
     tried, failed, good = while_loop(

@@ -11,7 +11,7 @@ from jaxepi.control.lagrangian import Outcome
 from jaxepi.control.mesh import Mesh
 from jaxepi.control.multipliers import Multipliers
 from jaxepi.control.objective import Objective
-from jaxepi.integrate.stepper import Number
+from jaxepi.integrate.steps import Number
 from jaxepi.tracing.flow import xp
 
 

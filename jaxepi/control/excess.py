@@ -15,8 +15,7 @@ from jaxepi.control.multipliers import PATH_PENALTY, Multipliers, next_multiplie
 from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import Index, Path
 from jaxepi.integrate.linear import get, put
-from jaxepi.integrate.stepper import Number
-from jaxepi.integrate.steps import Vector, inside, within_step
+from jaxepi.integrate.steps import Number, Vector, inside, within_step
 from jaxepi.tracing.flow import xp
 
 _FRACTIONS = np.linspace(0, 1, 7)[:-1]
@@ -86,7 +85,7 @@ def excess_of(problem: Problem, mesh: Mesh, path: Path) -> Excess:
 
         def step(back: Index, bulge: Vector) -> Vector:
             t, h, stiff, z = steps.step(k, back)
-            points = stepper.by_stiffness(
+            points = stepper.again(
                 stiff,
                 lambda method: within_step(
                     z, method(problem.field(u), t, h, z), _FRACTIONS[:, None]

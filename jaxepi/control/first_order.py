@@ -14,7 +14,8 @@ from jaxepi.control.objective import extremal
 from jaxepi.control.pontryagin import Gaps, gaps
 from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import Adjoint, Index, Path, follow
-from jaxepi.integrate.stepper import Flag
+from jaxepi.integrate.status import Code
+from jaxepi.integrate.steps import Flag
 
 
 class Iterate(NamedTuple):
@@ -60,7 +61,9 @@ class AbstractFirstOrder(AbstractCompiledMethod):
                 lambda: self.update(Iterate(problem, mesh, stop, old, backward, gap), state.memory),
             )
             history = state.history.append(path.merit, path.merit < old.merit)
-            return _State(path, history, memory, state.iteration + 1, stuck | path.too_stiff)
+            return _State(
+                path, history, memory, state.iteration + 1, stuck | (path.code == Code.STIFF)
+            )
 
         path = follow(problem, mesh, controls, stop.rtol)
         history = history.append(path.merit, history.length == 0)

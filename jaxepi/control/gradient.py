@@ -11,7 +11,7 @@ from jaxepi.control.box import Inputs
 from jaxepi.control.descent import backtrack
 from jaxepi.control.first_order import AbstractFirstOrder, Iterate
 from jaxepi.control.rollout import Index, Path, follow
-from jaxepi.integrate.stepper import Flag
+from jaxepi.integrate.steps import Flag
 
 _LBFGS = optax.lbfgs(linesearch=None)
 _TRIES = 8

@@ -14,7 +14,7 @@ from jaxepi.control.mesh import Mesh
 from jaxepi.control.multipliers import Multipliers
 from jaxepi.control.objective import Objective
 from jaxepi.control.rollout import Index, Path
-from jaxepi.integrate.stepper import Flag, Number
+from jaxepi.integrate.steps import Flag, Number
 from jaxepi.tracing.flow import map_rows, placeholder, while_loop, xp
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxepi.control.box import Input, Inputs
 from jaxepi.control.problem import Problem
 from jaxepi.integrate.schedule import CELLS, Schedule
-from jaxepi.integrate.stepper import Number
+from jaxepi.integrate.steps import Number
 from jaxepi.tracing.flow import precision, xp
 
 FIRST_INTERVALS = 32

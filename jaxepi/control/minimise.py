@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxepi.control.box import Box, Input
 from jaxepi.control.rollout import Index
 from jaxepi.integrate.linear import get
-from jaxepi.integrate.stepper import Number
+from jaxepi.integrate.steps import Number
 from jaxepi.tracing.flow import precision
 
 Function = Callable[[Input], Number]

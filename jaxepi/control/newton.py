@@ -16,8 +16,8 @@ from jaxepi.control.riccati import Plan, no_change, plan
 from jaxepi.control.rollout import Adjoint, Index, Path, blank_path, rollout
 from jaxepi.control.variation import springs, variation_penalty
 from jaxepi.integrate.linear import get, matvec
-from jaxepi.integrate.stepper import Flag, Number
-from jaxepi.integrate.steps import Vector
+from jaxepi.integrate.status import Code
+from jaxepi.integrate.steps import Flag, Number, Vector
 from jaxepi.tracing.flow import anywhere, choose, in_parts
 
 
@@ -142,7 +142,7 @@ class Newton(AbstractCompiledMethod):
             idle = jnp.abs(step.reduction) < limits.untried * stop.tolerance * scale
             shows = self.polishing.goes_on(step.shift, magnification, state.iteration)
             ends = state.ending | ((converged | idle) & ~shows)
-            done = state.done | (current & ~waits & ends) | path.too_stiff
+            done = state.done | (current & ~waits & ends) | (path.code == Code.STIFF)
             step_size = jnp.where(done | waits, 0.0, state.step_size)
             return state._replace(
                 step=step, step_size=step_size, converged=converged & waits, done=done

@@ -17,7 +17,7 @@ from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import Adjoint, Path, follow
 from jaxepi.control.verify import compile_replay_ahead
 from jaxepi.integrate.linear import get
-from jaxepi.integrate.stepper import Number
+from jaxepi.integrate.steps import Number
 from jaxepi.tracing.flow import fetch
 
 

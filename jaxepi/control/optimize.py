@@ -18,6 +18,8 @@ from jaxepi.model.validate import is_traced
 from jaxepi.tracing.flow import reporting
 
 if TYPE_CHECKING:
+    import diffrax
+
     from jaxepi.control.gradient import Gradient
 
 
@@ -34,6 +36,7 @@ def optimize(
     max_iterations: int | None = None,
     throw: bool = True,
     progress: Callable[[str], None] | None = None,
+    solver: "diffrax.AbstractSolver | str | None" = None,
 ) -> Optimum:
     """Find the controls and decisions that minimise the cost, or maximise the objective.
 
@@ -56,9 +59,13 @@ def optimize(
         throw: raise `SolveError`, holding the result so far, unless converged. Under `jit`, `vmap`
             or `grad` nothing is raised: look at `status`.
         progress: called with a line of text as the search goes on, unless it is traced.
+        solver: an adaptive diffrax solver, or its name, for every integration but the RK4 steps of
+            the textbook sweep.
     """
     model, chosen = under_strategy(model, strategy)
-    settings = Settings(method, horizon, hold, guess, tolerance, max_intervals, max_iterations)
+    settings = Settings(
+        method, horizon, hold, guess, tolerance, max_intervals, max_iterations, solver
+    )
     with reporting(progress):
         if choices := Choices.of(model, chosen, horizon):
             from jaxepi.control.decisions.decide import decide  # SciPy is slow to import

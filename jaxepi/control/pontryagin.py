@@ -19,8 +19,7 @@ from jaxepi.control.mesh import Mesh
 from jaxepi.control.minimise import Function, all_together, one_at_a_time
 from jaxepi.control.rollout import Index
 from jaxepi.integrate.linear import get, put
-from jaxepi.integrate.stepper import Number
-from jaxepi.integrate.steps import Time, inside
+from jaxepi.integrate.steps import Number, Time, inside
 from jaxepi.tracing.flow import precision
 
 # States times controls, up to which each control's whole range is searched.

@@ -24,6 +24,7 @@ from jaxepi.control.sweep import Sweep
 from jaxepi.control.textbook import TextbookSweep, stamp_of
 from jaxepi.control.unbounded import OpenSides
 from jaxepi.errors import ModelError
+from jaxepi.integrate.options import Solver, checked_solver
 from jaxepi.integrate.policy import Policy
 from jaxepi.integrate.simulate import checked_controls
 from jaxepi.integrate.status import Code
@@ -58,6 +59,7 @@ class Settings(NamedTuple):
     tolerance: float | None = None
     max_intervals: int | None = None
     max_iterations: int | None = None
+    solver: "Solver | None" = None
 
 
 def prepare(
@@ -96,7 +98,7 @@ def checked_tolerance(model: Model, tolerance: float | None) -> float:
 
 def prepare_controls(model: Model, chosen: Strategy, settings: Settings) -> tuple[Request, Options]:
     """For a model that is `under_strategy`, with any decisions as they stand."""
-    method, horizon, hold, guess, tolerance, max_intervals, max_iterations = settings
+    method, horizon, hold, guess, tolerance, max_intervals, max_iterations, _ = settings
     if not model.controls:
         raise ModelError(f"{model.name} has no controls to optimise, and no decision is left open.")
     if names := thresholds_of(model):
@@ -138,7 +140,7 @@ def prepare_controls(model: Model, chosen: Strategy, settings: Settings) -> tupl
     sides = OpenSides.of(box := Box.declared(model))
     box = box if sides is None else Box.finite(model)
     request = Request(model, box, free, until, np.array(tolerance), guess, period, sides)  # type: ignore[arg-type]
-    request = request._replace(room=room_for(model, end))
+    request = request._replace(room=room_for(model, end), solver=checked_solver(settings.solver))
     if paths and not tracing() and not decisions_of(model):
         refuse_doomed_start(request.problem())
     if isinstance(solver, TextbookSweep):

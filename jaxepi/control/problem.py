@@ -8,7 +8,7 @@ Events are dated, and fall on knots. A node is the state before them; a costate 
 """
 
 import functools
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,17 @@ from jaxepi.control.constraints import Constraints
 from jaxepi.control.multipliers import PATH_PENALTY, Multipliers, augmentation
 from jaxepi.integrate.effects import Effects
 from jaxepi.integrate.linear import get
+from jaxepi.integrate.options import AUTO, Solver
+from jaxepi.integrate.run import augmented_field
 from jaxepi.integrate.schedule import Schedule
-from jaxepi.integrate.solve import augmented_field
-from jaxepi.integrate.stepper import Number, Stepper
-from jaxepi.integrate.steps import Field, Time, Vector, inside
+from jaxepi.integrate.steps import Field, Number, Time, Vector, inside
 from jaxepi.model.base import Model, control_layout, rates, state_layout
 from jaxepi.model.event import events_of
 from jaxepi.model.goal import sense
 from jaxepi.model.layout import Values
+
+if TYPE_CHECKING:
+    from jaxepi.integrate.stepper import Stepper
 
 
 class Totals(NamedTuple):
@@ -47,7 +50,7 @@ class Problem(NamedTuple):
     constraints: Constraints
     steep: SteepBounds
     schedule: Schedule
-    implicit: bool = True  # as for `Stepper`
+    solver: Solver = AUTO
     multipliers: Multipliers | None = None
     weight: Number | None = None  # of the cost, against the constraints' terms
 
@@ -90,8 +93,10 @@ class Problem(NamedTuple):
         effects = Effects(self.model, self.horizon)
         return effects.between(effects.calendar.just_before(self.horizon), self.horizon, z)
 
-    def stepper(self, rtol: ArrayLike) -> Stepper:
-        return Stepper.of(self.model, self.size, rtol, self.horizon, self.implicit)
+    def stepper(self, rtol: ArrayLike) -> "Stepper":
+        from jaxepi.integrate.stepper import Stepper  # which imports diffrax
+
+        return Stepper.of(self.model, self.size, rtol, self.horizon, self.solver)
 
     def field(self, u: Input) -> Field:
         controls = control_layout(self.model).unflatten(u)

@@ -13,7 +13,8 @@ from jaxepi.control.objective import Objective
 from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import Index, Path
 from jaxepi.control.variation import springs, variation_gradient, variation_penalty
-from jaxepi.integrate.stepper import Flag, Number
+from jaxepi.integrate.status import Code
+from jaxepi.integrate.steps import Flag, Number
 from jaxepi.tracing.flow import choose, cond, report, while_loop, xp
 
 
@@ -153,7 +154,11 @@ class QuasiNewton(AbstractMethod):
         is_slow &= ~self.polishing.goes_on(step, magnification, state.iteration)
         slow_steps = xp.where(is_slow, state.slow_steps + 1, 0).astype(np.int32)
         pace = xp.maximum(actual, predicted)
-        done = (slow_steps >= self.patience) | (~moved & (pairs.stored == 0)) | path.too_stiff
+        done = (
+            (slow_steps >= self.patience)
+            | (~moved & (pairs.stored == 0))
+            | (path.code == Code.STIFF)
+        )
         done |= self.pruning.drops(path, pace, stop.incumbent, problem.box, mesh)
         return _State(
             path,

@@ -7,16 +7,16 @@ totals for cost-effectiveness.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.problem import Totals
+from jaxepi.integrate.options import Solver
 from jaxepi.integrate.policy import Policy
-from jaxepi.integrate.solve import MAX_STEPS, Integration, integrate
-from jaxepi.integrate.status import Code, nan_unless
-from jaxepi.integrate.stepper import Flag, Number
-from jaxepi.integrate.steps import Time, Vector
-from jaxepi.model.base import Model, names_infections, state_layout
+from jaxepi.integrate.run import MAX_STEPS, Integration, Run
+from jaxepi.integrate.solve import integrate
+from jaxepi.integrate.steps import Number, Time, Vector
+from jaxepi.model.base import Model, names_infections
 from jaxepi.model.goal import sense
 from jaxepi.model.latched import latched
 from jaxepi.model.layout import Values
@@ -48,16 +48,6 @@ def effort(model: Model, t: Time, x: Values, u: Values, off: Values) -> Number:
     return sense(model) * added.astype(float)
 
 
-class Replay(NamedTuple):
-    """Values that were not reached are NaN."""
-
-    cost: Number
-    saved: Float[Array, "times d+2"]
-    final: Vector
-    code: Int[Array, ""]
-    too_stiff: Flag
-
-
 @compiled
 def replay(
     model: Model,
@@ -65,12 +55,10 @@ def replay(
     policy: Policy,
     times: Float[Array, " times"],
     rtol: Number,
-    implicit: bool,
-) -> Replay:
-    model = latched(model)
-    steps, layout = MAX_STEPS + 4 * len(policy.t), state_layout(model)
-    job = Integration(model, policy, accounts, times, rtol, steps, implicit=implicit)
-    run = integrate(job._replace(knots_follow_jumps=True))
-    final = nan_unless(run.code == Code.OK, run.final)
-    cost = final[layout.size] + model.terminal_cost(times[-1], layout.unflatten(final))
-    return Replay(cost, run.saved, final, run.code, run.too_stiff)
+    solver: Solver,
+) -> Run:
+    """Return the run with its cost, and with a final state that is NaN if it failed."""
+    model, steps = latched(model), MAX_STEPS + 4 * len(policy.t)
+    job = Integration(model, policy, accounts, times, rtol, steps, solver=solver)
+    run = integrate(job._replace(knots_follow_jumps=True)).with_cost(model, times[-1])
+    return run._replace(final=run.result, peaks=None, log=None)

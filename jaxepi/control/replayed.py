@@ -7,11 +7,13 @@ import numpy as np
 
 from jaxepi.control.box import Box
 from jaxepi.control.problem import Problem, Totals
-from jaxepi.control.replay import Accounts, Replay, replay
+from jaxepi.control.replay import Accounts, replay
 from jaxepi.control.request import Request
 from jaxepi.control.sizing import first_capacity
 from jaxepi.control.stops import room_for
+from jaxepi.integrate.options import give_up_if_stiff
 from jaxepi.integrate.policy import Policy, padded, unchecked_policy
+from jaxepi.integrate.run import Run
 from jaxepi.model.base import Model
 from jaxepi.model.layout import Values
 from jaxepi.tracing.flow import fetch
@@ -21,7 +23,7 @@ _RTOL = 1e-9
 
 def replayed(
     model: Model, policy: Policy, times: Any, off: Values | None = None, among: Container[str] = ()
-) -> Replay:
+) -> Run:
     """Run a policy again. The last of `times` must be the policy's end.
 
     If `among` names compartments, the run counts their new infections, and the effort beyond the
@@ -35,11 +37,12 @@ def replayed(
     batches = [times[k : k + rows] for k in range(0, len(times), rows)]
     batches = [np.append(batch, np.full(rows + 1 - len(batch), end)) for batch in batches]
 
-    def attempt(problem: Problem) -> tuple[Replay, Any]:
+    def attempt(problem: Problem) -> Run:
         accounts = Accounts(Totals(problem.constraints, end), off or model.held, counted)
-        runs = [fetch(replay(model, accounts, policy, t, rtol, problem.implicit)) for t in batches]
+        runs = [fetch(replay(model, accounts, policy, t, rtol, problem.solver)) for t in batches]
         saved: Any = np.concatenate([run.saved[:rows] for run in runs])[: len(times)]
-        return runs[0]._replace(saved=saved), runs[0].too_stiff
+        give_up_if_stiff(runs[0].code)
+        return runs[0]._replace(saved=saved)
 
     free: Any = dict.fromkeys(model.held, np.asarray(True))
     room = room_for(model, end)

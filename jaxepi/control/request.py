@@ -1,7 +1,7 @@
 """From what the user asks for to a `Problem`, by a first look at the model."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,10 @@ from jaxepi.control.constraints import Constraints
 from jaxepi.control.problem import Problem
 from jaxepi.control.stops import USUAL_ROOM, all_jumps
 from jaxepi.control.unbounded import OpenSides
+from jaxepi.integrate.options import AUTO, Result, Solver, explicit_first
 from jaxepi.integrate.policy import Policy
 from jaxepi.integrate.schedule import dissect, schedule
-from jaxepi.integrate.solve import Result, explicit_first
-from jaxepi.integrate.stepper import LARGEST_DENSE, Flag, Number
-from jaxepi.integrate.steps import Vector, fastest_rate, first_probe
+from jaxepi.integrate.steps import LARGEST_DENSE, Flag, Number, Vector, fastest_rate, first_probe
 from jaxepi.model.base import Model, control_layout
 from jaxepi.model.latched import compartment_count, latched
 from jaxepi.tracing.flow import fetch, is_double
@@ -40,6 +39,7 @@ class Request(NamedTuple):
     hold: Number | None
     open_sides: OpenSides | None = None
     room: int = USUAL_ROOM  # for the times of events and repeating switches
+    solver: Solver = AUTO
 
     def box(self) -> Box:
         return self.bounds.holding(self.model, self.free)
@@ -51,16 +51,18 @@ class Request(NamedTuple):
     def problem(self) -> Problem:
         return self._surveyed()[0]
 
-    def attempted(self, attempt: Callable[[Problem], tuple[Result, Any]]) -> Result:
+    def attempted(self, attempt: Callable[[Problem], Result]) -> Result:
         """As `explicit_first`, but a problem that looks stiff is spared the explicit attempt."""
         problem, looks_stiff = self._surveyed()
         if looks_stiff:
-            return attempt(problem)[0]
-        return explicit_first(lambda implicit: attempt(problem._replace(implicit=implicit)))
+            return attempt(problem)
+        return explicit_first(lambda solver: attempt(problem._replace(solver=solver)), self.solver)
 
     def _surveyed(self) -> tuple[Problem, Flag]:
-        *parts, stiff = fetch(_survey(self._replace(guess=None, hold=None)))
-        return Problem(latched(self.model), self.horizon, *parts), stiff
+        *parts, stiff = fetch(_survey(self._replace(guess=None, hold=None, solver=AUTO)))
+        return Problem(latched(self.model), self.horizon, *parts)._replace(
+            solver=self.solver
+        ), stiff
 
 
 @compiled

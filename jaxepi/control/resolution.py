@@ -6,7 +6,7 @@ from jaxepi.control.box import Input, Inputs
 from jaxepi.control.evidence import Candidate
 from jaxepi.control.mesh import Pieces, graded, pieces_for_shape
 from jaxepi.control.rollout import Index
-from jaxepi.integrate.stepper import Flag, Number
+from jaxepi.integrate.steps import Flag, Number
 from jaxepi.tracing.flow import cond, xp
 
 

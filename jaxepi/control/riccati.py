@@ -22,8 +22,7 @@ from jaxepi.control.mesh import Mesh
 from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import Adjoint, Index, Path
 from jaxepi.integrate.linear import eliminate, get, matmul, matvec, put, short_loop
-from jaxepi.integrate.stepper import Flag, Number
-from jaxepi.integrate.steps import Field, Method, Time, Vector, finite, inside
+from jaxepi.integrate.steps import Field, Flag, Number, TakeStep, Time, Vector, finite, inside
 from jaxepi.tracing.flow import choose, precision
 
 Matrix = Float[Array, "rows columns"]
@@ -126,10 +125,10 @@ def plan(
             t, h, stiff, z = steps.step(k, back)
             point = jnp.concatenate([stepper.off_zero(z), smooth_u])
 
-            def differentiate(method: Method) -> tuple[Matrix, Vector]:
+            def differentiate(method: TakeStep) -> tuple[Matrix, Vector]:
                 return jacobian(lambda w: method(problem.field(w[d:]), t, h, w[:d])[:2], point)
 
-            flow, local = stepper.by_stiffness(stiff, differentiate, (jnp.zeros((d, d + m)), z))
+            flow, local = stepper.again(stiff, differentiate, (jnp.zeros((d, d + m)), z))
             flow = jnp.concatenate([jnp.where(moves, flow, 0.0), jnp.eye(m, d + m, d)])
             slopes = matmul(after, flow)
             costate = (slopes + after)[0, :d] / 2
@@ -138,7 +137,7 @@ def plan(
                 found = _relaxed(problem.field(smooth_u), t, h, end[:d], after[0, :d])
                 return jnp.where(stiff, found, costate)
 
-            if stepper.implicit:
+            if stepper.switches:
                 costate = lax.cond(eqxi.unvmap_any(stiff), relaxed, lambda: costate)
             half = h / 2 * hessian(inside(t, h, 0.5), (point + end) / 2, costate)
             curvature = matmul(flow.T, matmul(curvature + half, flow)) + half

@@ -5,10 +5,9 @@ long, and stiffness may come and go with the control.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox.internal as eqxi
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -17,12 +16,13 @@ from jaxepi.compiling.jit import compiled
 from jaxepi.control.box import Input, Inputs
 from jaxepi.control.mesh import Mesh
 from jaxepi.control.problem import Problem
-from jaxepi.integrate.course import SHORTEST_STEP
 from jaxepi.integrate.linear import get, put
 from jaxepi.integrate.status import Code
-from jaxepi.integrate.stepper import Flag, Memory, Number, Stepper, next_length
-from jaxepi.integrate.steps import Time, Vector
+from jaxepi.integrate.steps import Flag, Number, Time, Vector
 from jaxepi.tracing.flow import fetch
+
+if TYPE_CHECKING:
+    from jaxepi.integrate.loops import Attempt
 
 Index = Int[Array, ""]
 Law = Callable[[Index, Vector, Input], Input]  # of the interval, the state and the control before
@@ -30,6 +30,7 @@ Law = Callable[[Index, Vector, Input], Input]  # of the interval, the state and 
 _STEPS_PER_INTERVAL, _FEWEST_STEPS, _NUMBERS = (2, 4), 2048, 2**20
 # Stiff steps that are taken explicitly before the implicit method is worth compiling.
 _PATIENCE = 200
+_FIRST_STEP = 1e-3  # as a share of the horizon
 
 
 class Steps(NamedTuple):
@@ -69,25 +70,20 @@ class Path(NamedTuple):
     controls: Inputs
     merit: Number  # the cost with the constraints' terms; infinite after a failure
     code: Int[Array, ""]
-    too_stiff: Flag  # it was given up, for want of the implicit method
     steps: Steps
     adjoint: Adjoint | None = None  # if the method has it anyway
 
     def fetched(self) -> "Path":
         """What only kernels read stays on the device."""
-        return Path(*fetch(self[:4]), *self[4:])
+        return Path(*fetch(self[:3]), *self[3:])
 
 
-class _Cursor(NamedTuple):
-    t: Time
-    h: Time
-    z: Vector
-    memory: Memory
-    taken: Index  # by this member
-    row: Index  # the next that is free
-    stiff_steps: Index
-    code: Int[Array, ""]
-    rows: Array
+class _Rows(NamedTuple):
+    """The record of steps while it is being written."""
+
+    table: Array
+    free: Index  # the next row
+    taken: Index  # the steps of this member
 
 
 def blank_path(problem: Problem, mesh: Mesh) -> Path:
@@ -101,69 +97,60 @@ def blank_path(problem: Problem, mesh: Mesh) -> Path:
         jnp.zeros(()),
     )
     controls = jnp.tile(problem.box.lower, (mesh.capacity, 1))
-    return Path(controls, jnp.zeros(()), zero, jnp.array(False), steps)
+    return Path(controls, jnp.zeros(()), zero, steps)
 
 
-def _attempt(problem: Problem, stepper: Stepper, u: Input, end: Time, at: _Cursor) -> _Cursor:
-    live = (at.t < end) & (at.code == Code.OK)
-    h, t = problem.schedule.fitted(at.t, at.h, jnp.minimum(end, problem.schedule.next_stop(at.t)))
-    h = jnp.where(live, h, 0.0)
-    trial = stepper.attempt(problem.field(u), at.t, h, at.z, at.memory, end - at.t)
-    keep = live & (trial.error < 1)
-    h_next, taken = jnp.where(live, next_length(trial.error, h, at.h), at.h), at.taken + keep
-    stiff_steps = at.stiff_steps if stepper.implicit else at.stiff_steps + trial.stiff
-    code = jnp.where(
-        live & ~keep & (at.t + h_next <= at.t + SHORTEST_STEP), Code.NOT_FINITE, at.code
-    )
-    row, room = at.row + eqxi.unvmap_any(keep), len(at.rows) - 1
-    greedy = (4 * taken > 3 * room) & eqxi.unvmap_any(4 * taken < room)  # it would stop the others
-    exhausted = live & ((row >= room) | greedy | (stiff_steps >= _PATIENCE))
-    code = jnp.where(exhausted, Code.TOO_MANY_STEPS, code).astype(jnp.int32)
-    new, old = (t, trial.step.y, trial.memory), (at.t, at.z, at.memory)
-    t, z, memory = jax.tree.map(lambda a, b: jnp.where(keep, a, b), new, old)
+def _noted(rows: _Rows, step: "Attempt") -> tuple[_Rows, Array]:
+    before, room = step.before, len(rows.table) - 1
+    facts = jnp.stack([before.t, step.after.t - before.t, step.kept * step.trial.stiff])
     # The row after the last kept step is free, so a write there needs no guard.
-    record = jnp.concatenate([jnp.stack([at.t, h * keep, trial.stiff & keep]), at.z])
-    return _Cursor(
-        t, h_next, z, memory, taken, row, stiff_steps, code, put(at.rows, at.row, record)
-    )
+    table = put(rows.table, rows.free, jnp.concatenate([facts, before.y]))
+    free, taken = rows.free + eqxi.unvmap_any(step.kept), rows.taken + step.kept
+    greedy = (4 * taken > 3 * room) & eqxi.unvmap_any(4 * taken < room)  # it would stop the others
+    return _Rows(table, free, taken), jnp.where((free >= room) | greedy, Code.TOO_MANY_STEPS, 0)
 
 
 def rollout(problem: Problem, mesh: Mesh, law: Law, rtol: Number, blank: Path) -> Path:
     """Integrate with the law's control held over each interval, writing over `blank`."""
-    z0, stepper = problem.start(), problem.stepper(rtol)
+    from jaxepi.integrate.event_solver import EventSolver, StopController
+    from jaxepi.integrate.loops import in_lockstep, started  # which import diffrax
+
+    z0, stepper, schedule = problem.start(), problem.stepper(rtol), problem.schedule
+
+    def stepping(u: Input, start: Time, end: Time) -> tuple[EventSolver, StopController]:
+        def next_stop(t: Time, z: Vector) -> Time:
+            return jnp.minimum(end, schedule.next_stop(t))
+
+        own, first = stepper.with_room(end - start), _FIRST_STEP * problem.horizon
+        solver = EventSolver(own, lambda _: problem.field(u), has_memory=False)
+        return solver, StopController(own, schedule, next_stop, _PATIENCE, first)
 
     def interval(k: Index, carry: tuple) -> tuple:
-        before, controls, nodes, first, penalties = carry
+        before, rows, controls, nodes, first, penalties = carry
         last = get(controls, jnp.maximum(k - 1, 0))
-        u, end = law(k, before.z, last), get(mesh.knots, k + 1)
+        u, end = law(k, before.y, last), get(mesh.knots, k + 1)
         if mesh.period is not None:
             u = jnp.where(mesh.decides(k), u, last)
-        before = before._replace(z=problem.entering(mesh.knots, k, before.z))
-        at = lax.while_loop(
-            lambda at: eqxi.unvmap_any((at.t < end) & (at.code == Code.OK)),
-            lambda at: _attempt(problem, stepper, u, end, at),
-            before,
-        )
+        solver, controller = stepping(u, before.t, end)
+        z = problem.entering(mesh.knots, k, before.y)
+        next_end = controller.next_end(before.t, z, before.controller_state)
+        before = before._replace(y=z, next_end=next_end)
+        at, rows = in_lockstep(solver, controller, before, end, _noted, rows)
         if problem.has_path_penalty:
-            sides = enumerate((before.z, at.z))
+            sides = enumerate((z, at.y))
             penalties += sum(problem.path_penalty(k, mesh.interval(k), *side, u) for side in sides)
-        first = put(first, k + 1, at.row)
-        return at, put(controls, k, u), put(nodes, k + 1, at.z), first, penalties
+        first = put(first, k + 1, rows.free)
+        return at, rows, put(controls, k, u), put(nodes, k + 1, at.y), first, penalties
 
-    zero, nil, (nodes, first, rows, _) = jnp.zeros((), jnp.int32), jnp.zeros(()), blank.steps
-    at = _Cursor(nil, 1e-3 * problem.horizon, z0, stepper.memory(z0), zero, zero, zero, zero, rows)
-    at, controls, nodes, first, penalties = lax.fori_loop(
-        zero, mesh.span, interval, (at, blank.controls, nodes, first, nil)
-    )
-    merit = problem.merit(at.z) + penalties
-    code = jnp.where((at.code == Code.OK) & ~jnp.isfinite(merit), Code.NOT_FINITE, at.code)
-    return Path(
-        controls,
-        jnp.where(code == Code.OK, merit, jnp.inf),
-        code.astype(jnp.int32),
-        at.stiff_steps >= _PATIENCE,
-        Steps(nodes, first, at.rows, stepper.rtol),
-    )
+    zero, nil, (nodes, first, table, _) = jnp.int32(0), jnp.zeros(()), blank.steps
+    solver, controller = stepping(problem.box.lower, nil, problem.horizon)
+    at = started(solver, controller, nil, z0, solver.init(None, nil, nil, z0, None))
+    start = at, _Rows(table, zero, zero), blank.controls, nodes, first, nil
+    at, rows, controls, nodes, first, penalties = lax.fori_loop(zero, mesh.span, interval, start)
+    merit, code = problem.merit(at.y) + penalties, at.controller_state.code
+    code = jnp.where((code == Code.OK) & ~jnp.isfinite(merit), Code.NOT_FINITE, code)
+    steps = Steps(nodes, first, rows.table, stepper.default_controller.rtol)
+    return Path(controls, jnp.where(code == Code.OK, merit, jnp.inf), code.astype(jnp.int32), steps)
 
 
 @compiled

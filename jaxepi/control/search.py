@@ -16,8 +16,9 @@ from jaxepi.control.objective import Objective
 from jaxepi.control.problem import Problem
 from jaxepi.control.resolution import Resolution
 from jaxepi.control.rollout import Index
+from jaxepi.integrate.options import give_up_if_stiff
 from jaxepi.integrate.status import Code
-from jaxepi.integrate.stepper import Flag, Number
+from jaxepi.integrate.steps import Flag, Number
 from jaxepi.tracing.flow import anywhere, choose, cond, first_of, precision, report, while_loop, xp
 
 
@@ -42,7 +43,6 @@ class _State(NamedTuple):
     smoothing: Input
     last_saving: Number
     round: Index  # negative while starts are being compared
-    too_stiff: Flag
     done: Flag
 
 
@@ -242,8 +242,8 @@ class Search:
         starts: Float[Array, "starts intervals m"],
         tolerance: Number,
         max_iterations: int,
-    ) -> tuple[Candidate, Flag]:
-        """The best candidate, and whether the search was given up as too stiff.
+    ) -> Candidate:
+        """Return the best candidate.
 
         Both phases are rounds of one loop, so that a traced call compiles the method once.
         """
@@ -258,19 +258,16 @@ class Search:
             start = cond(starting, *(lambda p=p: p.descent(self, task, state) for p in phases))
             start = start._replace(stop=start.stop.unless(state.done))
             outcome = self.constraints.minimise(self.method, objective, start, multipliers)
-            path = outcome.path
+            give_up_if_stiff(outcome.path.code)
             report("iteration {}, on {} intervals: {:.8g}", *_progress(outcome, start.mesh))
             state = cond(
-                starting | anywhere(path.too_stiff),
-                *(lambda p=p: p.after(self, task, state, outcome) for p in phases),
+                starting, *(lambda p=p: p.after(self, task, state, outcome) for p in phases)
             )
-            done = state.done | path.too_stiff
-            return state._replace(round=state.round + 1, too_stiff=path.too_stiff, done=done)
+            return state._replace(round=state.round + 1)
 
         least = self.multistart.least_scale * self.constraints.typical_cost(multipliers)
         state = _first_state(task, mesh, least)
-        state = while_loop(lambda state: ~state.done, one_round, state)
-        return state.best, state.too_stiff
+        return while_loop(lambda state: ~state.done, one_round, state).best
 
 
 def _progress(outcome: Outcome, mesh: Mesh) -> tuple[Index, Index, Number]:
@@ -299,4 +296,4 @@ def _first_state(task: _Task, mesh: Mesh, least_scale: Number) -> _State:
     )
     first = xp.asarray(-len(task.starts), np.int32)
     settings = least_scale, one, one, xp.zeros_like(controls[0])
-    return _State(blank, mesh, controls, multipliers, *settings, unknown, first, no, no)
+    return _State(blank, mesh, controls, multipliers, *settings, unknown, first, no)

@@ -27,9 +27,9 @@ from jaxepi.control.search import Search
 from jaxepi.control.textbook import TextbookSweep, textbook_sweep
 from jaxepi.control.unbounded import in_widening_box
 from jaxepi.control.verify import Verdict, verify
+from jaxepi.integrate.options import give_up_if_stiff
 from jaxepi.integrate.policy import Interpolation, Policy, unchecked_policy
 from jaxepi.integrate.status import Code, Status
-from jaxepi.integrate.stepper import Flag
 from jaxepi.model.base import assembled, control_layout, detached, state_layout
 from jaxepi.model.goal import sense
 from jaxepi.model.latched import latched, unlatched
@@ -58,9 +58,8 @@ def solve(request: Request, options: Options) -> Optimum:
     if tracing():
         return _in_one_program(request, options)
 
-    def attempt(problem: Problem) -> tuple[Any, Flag]:
-        found, too_stiff = _search(request, problem, options)
-        return (None, too_stiff) if too_stiff else conclude(request, problem, found, *options.kind)
+    def attempt(problem: Problem) -> Optimum:
+        return conclude(request, problem, _search(request, problem, options), *options.kind)
 
     return request.attempted(attempt)
 
@@ -68,7 +67,7 @@ def solve(request: Request, options: Options) -> Optimum:
 @functools.partial(compiled, whole_models=True)
 def _in_one_program(request: Request, options: Options) -> Optimum:
     def search(request: Request) -> Candidate:
-        return _search(request, request.problem(), options)[0]
+        return _search(request, request.problem(), options)
 
     is_small = lanes_for(state_layout(request.model).size) > 1
     # Members take very different paths, so on a CPU `vmap` takes them one after another.
@@ -77,7 +76,7 @@ def _in_one_program(request: Request, options: Options) -> Optimum:
     problem = (
         detached(request).problem()._replace(model=latched(request.model), horizon=request.horizon)
     )
-    return without_derivative(conclude(request, problem, found, *options.kind)[0])
+    return without_derivative(conclude(request, problem, found, *options.kind))
 
 
 def mesh_for(request: Request, problem: Problem, capacity: int) -> Mesh:
@@ -97,19 +96,19 @@ def guessed(request: Request, problem: Problem, times: Float[Array, " times"]) -
     return problem.box.clip(xp.concatenate(columns, 1))
 
 
-def _search(request: Request, problem: Problem, options: Options) -> tuple[Candidate, Flag]:
+def _search(request: Request, problem: Problem, options: Options) -> Candidate:
     search = functools.partial(_search_in_box, request, options)
     return in_widening_box(search, problem, request.open_sides)
 
 
-def _search_in_box(request: Request, options: Options, problem: Problem) -> tuple[Candidate, Flag]:
+def _search_in_box(request: Request, options: Options, problem: Problem) -> Candidate:
     search, capacity, max_iterations, stamp = options
     if isinstance(search, TextbookSweep):
         times = problem.horizon * (np.arange(search.steps + 1) / search.steps)
         start = guessed(request, problem, times)
-        return fetch(
-            textbook_sweep(problem, search, start, request.tolerance, max_iterations, stamp)
-        )
+        found = textbook_sweep(problem, search, start, request.tolerance, max_iterations, stamp)
+        give_up_if_stiff(fetch(found.code))
+        return fetch(found)
     mesh, box = mesh_for(request, problem, capacity), problem.box
     if request.guess is None:
         # Exactly on the bounds: where protection is useless until total, 0.999 is on a plateau.
@@ -124,7 +123,7 @@ def _search_in_box(request: Request, options: Options, problem: Problem) -> tupl
 
 def conclude(
     request: Request, problem: Problem, found: Candidate, method: str, interpolation: Interpolation
-) -> tuple[Optimum, Flag]:
+) -> Optimum:
     model, mesh = problem.model, found.mesh
     last = mesh.used - (interpolation == "constant")
     controls = found.controls[xp.minimum(xp.arange(len(found.controls)), last)]
@@ -140,7 +139,7 @@ def conclude(
         "interpolation": interpolation,
         "axes": tuple(model.axes.items()),
     }
-    return assembled(Optimum, parts | about), verdict.too_stiff
+    return assembled(Optimum, parts | about)
 
 
 @np.errstate(all="ignore")

@@ -26,8 +26,7 @@ from jaxepi.control.problem import Problem
 from jaxepi.control.rollout import follow
 from jaxepi.errors import ModelError
 from jaxepi.integrate.status import Code
-from jaxepi.integrate.stepper import Flag, Number
-from jaxepi.integrate.steps import Time, Vector
+from jaxepi.integrate.steps import Number, Time, Vector
 from jaxepi.limits import MAX_INTERVALS
 from jaxepi.model.base import Model, control_layout, state_layout
 from jaxepi.model.goal import sense
@@ -117,7 +116,7 @@ def textbook_sweep(
     tolerance: Number,
     max_iterations: int,
     stamp: str,
-) -> tuple[Candidate, Flag]:
+) -> Candidate:
     """The sweep's result, and whether it was too stiff to examine. Its controls are linear between
     knots."""
     model, box, n = problem.model, problem.box, problem.compartments
@@ -174,8 +173,8 @@ def textbook_sweep(
     found, _ = examine(Cost(problem), mesh, outcome, least_scale)
     overflowed = ~(jnp.isfinite(cost) & jnp.isfinite(last.costates).all())
     code = jnp.select(
-        [overflowed, ~last.done, ~(found.residual <= tolerance)],
-        [Code.SWEEP_OVERFLOW, Code.ITERATION_LIMIT, Code.NOT_OPTIMAL],
+        [path.code == Code.STIFF, overflowed, ~last.done, ~(found.residual <= tolerance)],
+        [Code.STIFF, Code.SWEEP_OVERFLOW, Code.ITERATION_LIMIT, Code.NOT_OPTIMAL],
         path.code,
     )
     rows = jnp.searchsorted(mesh.knots, (times[1:] + times[:-1]) / 2) - 1
@@ -188,4 +187,4 @@ def textbook_sweep(
         cost=cost,
         multipliers=Multipliers.zero(options.steps, 0, 0, 1.0),
         code=code.astype(jnp.int32),
-    ), path.too_stiff
+    )

@@ -11,12 +11,11 @@ from jaxepi.control.box import Box, Inputs
 from jaxepi.control.evidence import Candidate
 from jaxepi.control.problem import Problem
 from jaxepi.integrate.status import Code
-from jaxepi.integrate.stepper import Flag
+from jaxepi.integrate.steps import Flag
 from jaxepi.tracing.flow import placeholder, while_loop, xp
 
 _GROWTH, MOST_WIDENINGS = 10.0, 12
 _NEAR = 0.01  # as a share of the bound; a first-order method stops short of a bound
-Attempt = tuple[Candidate, Flag]
 
 
 class OpenSides(NamedTuple):
@@ -38,22 +37,18 @@ class OpenSides(NamedTuple):
 
 
 def in_widening_box(
-    search: Callable[[Problem], Attempt], problem: Problem, sides: OpenSides | None
-) -> Attempt:
+    search: Callable[[Problem], Candidate], problem: Problem, sides: OpenSides | None
+) -> Candidate:
     if sides is None:
         return search(problem)
 
     def attempt(carry: tuple) -> tuple:
-        found, too_stiff = search(problem._replace(box=carry[2]))
+        found = search(problem._replace(box=carry[1]))
         controls = found.controls[: len(found.slope)]  # a linear policy has one more
         box, pressed = sides.widened(found.box, controls, found.slope)
-        return found, too_stiff, box, pressed & ~too_stiff, carry[4] + 1
+        return found, box, pressed, carry[3] + 1
 
-    blank, yes = placeholder(Candidate, lambda: search(problem)[0]), xp.asarray(True)
-    found, too_stiff, _, pressed, _ = while_loop(
-        lambda carry: carry[3] & (carry[4] <= MOST_WIDENINGS),
-        attempt,
-        (blank, ~yes, problem.box, yes, 0),
-    )
+    start = placeholder(Candidate, lambda: search(problem)), problem.box, xp.asarray(True), 0
+    found, _, pressed, _ = while_loop(lambda c: c[2] & (c[3] <= MOST_WIDENINGS), attempt, start)
     code = xp.where(pressed, Code.UNBOUNDED, found.code).astype(np.int32)
-    return found._replace(code=code), too_stiff
+    return found._replace(code=code)

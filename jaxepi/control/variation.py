@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxepi.control.box import Box, Input, Inputs
 from jaxepi.control.mesh import Mesh
-from jaxepi.integrate.stepper import Number
+from jaxepi.integrate.steps import Number
 from jaxepi.tracing.flow import xp
 
 

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float, Int
 from jaxepi.compiling.jit import compiled
 from jaxepi.control.constraints import feasible
 from jaxepi.control.problem import Problem, Totals
-from jaxepi.control.replay import Accounts, Replay, replay
+from jaxepi.control.replay import Accounts, replay
+from jaxepi.integrate.options import give_up_if_stiff
 from jaxepi.integrate.policy import Policy, unchecked_policy
+from jaxepi.integrate.run import Run
 from jaxepi.integrate.status import Code, nan_unless
-from jaxepi.integrate.stepper import Flag, Number
-from jaxepi.integrate.steps import Vector, inside
+from jaxepi.integrate.steps import Number, Vector, inside
 from jaxepi.model.base import control_layout
 from jaxepi.model.goal import sense
 from jaxepi.model.latched import unlatched
@@ -30,7 +31,6 @@ class Verdict(NamedTuple):
     at_knots: Float[Array, "intervals 2 paths"]
     excess: Vector  # the worst of each constraint: path, total, final
     code: Int[Array, ""]
-    too_stiff: Flag
 
 
 def _highest(samples: Float[Array, "intervals samples paths"]) -> Vector:
@@ -45,12 +45,13 @@ def _highest(samples: Float[Array, "intervals samples paths"]) -> Vector:
 def verify(problem: Problem, policy: Policy, tolerance: Number) -> Verdict:
     """The policy's mesh ends at the horizon, and includes the model's jumps."""
     run = replay(*_arguments(problem, policy, tolerance))
+    give_up_if_stiff(code := fetch(run.code))
     at_knots, worst = xp.zeros((len(policy.t) - 1, 2, 0)), xp.zeros(0)
     if problem.constraints.any:
         at_knots, worst = fetch(_excess(problem._replace(multipliers=None), policy, run))
     nodes = fetch(run.saved)[:: _stride(problem)]
     cost = run.cost if sense(problem.model) > 0 else -fetch(run.cost)
-    return Verdict(cost, nodes, at_knots, worst, *fetch(run[-2:]))
+    return Verdict(cost, nodes, at_knots, worst, code)
 
 
 def _stride(problem: Problem) -> int:
@@ -85,11 +86,11 @@ def _arguments(problem: Problem, policy: Policy, tolerance: Number) -> tuple[Any
     rtol = xp.minimum(0.01 * tolerance, 0.005 * feasible() if constraints.any else 5e-7)
     counted = xp.zeros(len(unlatched(model).compartments), bool)
     accounts = Accounts(Totals(constraints, problem.horizon), model.held, counted)
-    return model, accounts, policy, times, rtol, problem.implicit
+    return model, accounts, policy, times, rtol, problem.solver
 
 
 @compiled
-def _excess(problem: Problem, policy: Policy, run: Replay) -> tuple[Array, Vector]:
+def _excess(problem: Problem, policy: Policy, run: Run) -> tuple[Array, Vector]:
     knots = _knots(problem, policy)
     starts, lengths = knots[:-1, None], jnp.diff(knots)[:, None]
     at_knots, worst = jnp.zeros((len(starts), 2, 0)), jnp.zeros(0)

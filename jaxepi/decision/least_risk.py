@@ -21,8 +21,8 @@ from jaxepi.control.unbounded import in_widening_box
 from jaxepi.decision.risk import tail_mean
 from jaxepi.decision.sample_average import SampleAverage, by_member
 from jaxepi.ensemble.sampling import Draws
+from jaxepi.integrate.options import give_up_if_stiff
 from jaxepi.integrate.policy import Policy
-from jaxepi.integrate.stepper import Flag
 from jaxepi.model.base import Model, as_float, as_leaves, control_layout
 from jaxepi.model.spec import Strategy
 
@@ -53,7 +53,7 @@ def least_risk(request: Request, draws: Draws, level: float, capacity: int) -> O
     def sample_of(problem: Problem) -> SampleAverage:
         return SampleAverage(problem, plain, as_leaves(draws), as_float(level))
 
-    def descend(problem: Problem) -> tuple[Candidate, Flag]:
+    def descend(problem: Problem) -> Candidate:
         sample = sample_of(problem)
         mesh = mesh_for(request, sample.through_every_date(), capacity)
         nominal = mesh.leading(guessed(request, problem, mesh.middles))
@@ -61,10 +61,8 @@ def least_risk(request: Request, draws: Draws, level: float, capacity: int) -> O
         start = _best_start(search, sample, mesh, starts)
         return search.run(sample, mesh, start[None], request.tolerance, _ITERATIONS)
 
-    def attempt(problem: Problem) -> tuple[Any, Flag]:
-        found, too_stiff = in_widening_box(descend, problem, request.open_sides)
-        if too_stiff:
-            return None, too_stiff
+    def attempt(problem: Problem) -> Optimum:
+        found = in_widening_box(descend, problem, request.open_sides)
         return _conclude(sample_of(problem._replace(box=found.box)), found, level)
 
     return trim(request.attempted(attempt), request.hold)
@@ -85,11 +83,12 @@ def _best_start(search: Search, sample: SampleAverage, mesh: Mesh, starts: Any) 
     return min(starts, key=lambda u: augmented.follow(mesh, u, as_float(1e-4)).merit)
 
 
-def _conclude(sample: SampleAverage, found: Candidate, level: float) -> tuple[Optimum, Flag]:
+def _conclude(sample: SampleAverage, found: Candidate, level: float) -> Optimum:
     """One verdict for all: the risk, the mean states and the worst excess."""
     problem, mesh = sample.problem, found.mesh
     policy = Policy(mesh.knots, control_layout(problem.model).unflatten(found.controls))
     each = sample.verdicts(policy)
+    give_up_if_stiff(each.code)
     verdict = each._replace(
         cost=as_float(tail_mean(np.asarray(each.cost), level)),
         nodes=each.nodes.mean(0),
@@ -106,5 +105,4 @@ def _conclude(sample: SampleAverage, found: Candidate, level: float) -> tuple[Op
     )
     parts = results(problem, found, policy, verdict, sample.request.tolerance, 2 * _LEEWAY)
     axes = tuple(problem.model.axes.items())
-    best = Optimum(**parts, method="gradient", interpolation="constant", axes=axes)
-    return best, each.too_stiff.any()
+    return Optimum(**parts, method="gradient", interpolation="constant", axes=axes)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi.integrate.stepper import Number
+from jaxepi.integrate.steps import Number
 
 Costs = Float[Array, " members"]
 

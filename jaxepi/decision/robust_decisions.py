@@ -67,7 +67,7 @@ class _Trial(eqx.Module):
         def one(row: tuple[Any, Any]) -> tuple[Any, Any, Any]:
             member = {name: value_of(model, name) for name in self.drawn}
             shot = self.shot._replace(member=member, steering=row[1])
-            found, remarks = outcome(shot, row[0], jnp.asarray(NO_VARIABLES), True)
+            found, remarks = outcome(shot, row[0], jnp.asarray(NO_VARIABLES))
             excess = jnp.concatenate([part.ravel() for part in found[1:]])
             return sense(model) * found.cost, (excess > VIOLATED).any(), remarks.code
 

@@ -24,8 +24,7 @@ from jaxepi.control.verify import Verdict, verify
 from jaxepi.decision.risk import Costs, smooth_tail_mean
 from jaxepi.integrate.linear import get
 from jaxepi.integrate.policy import Policy
-from jaxepi.integrate.stepper import Number
-from jaxepi.integrate.steps import Time
+from jaxepi.integrate.steps import Number, Time
 from jaxepi.model.layout import Values
 from jaxepi.tracing.flow import fetch, on_cpu, precision
 
@@ -103,7 +102,7 @@ class SampleAverage(NamedTuple):
             problem = self.request._replace(model=self.request.model.replace(values)).problem()
             multipliers = every and Multipliers._make([*own, every.penalty])
             box = self.problem.box.holding(problem.model, self.request.free)
-            problem = problem._replace(box=box, implicit=self.problem.implicit)
+            problem = problem._replace(box=box, solver=self.problem.solver)
             return function(problem._replace(multipliers=multipliers), *row)
 
         split = every and [by_member(x, count) for x in every[:-1]]
@@ -146,11 +145,11 @@ def _follow(sample: SampleAverage, mesh: Mesh, controls: Inputs, rtol: Number) -
     def member(problem: Problem) -> tuple[Array, ...]:
         path = follow(problem, mesh, problem.box.clip(controls), rtol)
         cost = problem.cost(get(path.steps.nodes, mesh.used))
-        return cost, path.merit - cost, path.code, path.too_stiff
+        return cost, path.merit - cost, path.code
 
-    costs, penalties, codes, too_stiff = sample.each(member)
+    costs, penalties, codes = sample.each(member)
     merit = jnp.where(codes.any(), jnp.inf, sample.risk(costs) + penalties.sum())
-    return Path(controls, merit, codes.max(), too_stiff.any(), _Record(costs, rtol))  # type: ignore[arg-type]
+    return Path(controls, merit, codes.max(), _Record(costs, rtol))  # type: ignore[arg-type]
 
 
 @compiled

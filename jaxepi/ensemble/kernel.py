@@ -22,8 +22,9 @@ from jaxepi.ensemble.model_outputs import OUTPUT_AXES
 from jaxepi.ensemble.sampling import Draws
 from jaxepi.ensemble.summaries import Summaries
 from jaxepi.errors import ModelError
+from jaxepi.integrate.options import EXPLICIT
 from jaxepi.integrate.status import Code, Status
-from jaxepi.integrate.stepper import LARGEST_DENSE
+from jaxepi.integrate.steps import LARGEST_DENSE
 from jaxepi.integrate.trajectory import Trajectory
 from jaxepi.model.base import Model, state_layout
 from jaxepi.model.layout import Values
@@ -35,13 +36,12 @@ _FILLS_LANES = 64  # stochastic runs of one member
 
 
 class _Explicitly(eqx.Module):
-    """Summaries without the implicit method, and with `too_stiff` to say whether it was needed."""
+    """Summaries without the implicit method, whose status says where it was needed."""
 
     summaries: Summaries
 
     def __call__(self, model: Model) -> dict[str, Any]:
-        out, too_stiff = self.summaries._outputs(model, implicit=False)
-        return out | {"too_stiff": too_stiff}
+        return self.summaries._outputs(model, EXPLICIT)
 
 
 def _storable(value: Any) -> jax.Array:
@@ -161,11 +161,11 @@ def run_chunk(
         return {name: np.asarray(value)[:count] for name, value in found.items()}
 
     is_large = state_layout(model).size > LARGEST_DENSE
-    if not (is_large and type(task) is Summaries and task.optimize is None):
+    if not (is_large and type(task) is Summaries and task.optimize is None and task.solver is None):
         return outputs(task)
     # A large model's implicit method is slow to compile, so it waits until a member needs it.
     found = outputs(_Explicitly(task))
-    if (stiff := found.pop("too_stiff")).any():
+    if (stiff := found["status"] == Code.STIFF).any():
         for name, again in outputs(task).items():
             found[name] = np.where(stiff, again.T, found[name].T).T
     return found

@@ -1,6 +1,6 @@
 """The usual task for each member of an ensemble."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -13,11 +13,16 @@ from jaxepi.control.prepare import prepare
 from jaxepi.control.solve import solve
 from jaxepi.ensemble.model_outputs import OUTPUT_AXES, output_layout
 from jaxepi.errors import ModelError
+from jaxepi.integrate.options import Solver, checked_solver
+from jaxepi.integrate.run import Integration
 from jaxepi.integrate.simulate import run_simulation, running_cost
-from jaxepi.integrate.solve import Integration, batch_order
+from jaxepi.integrate.solve import batch_order
 from jaxepi.integrate.status import Code, Status, nan_unless
 from jaxepi.model.base import Model, as_float, control_layout, state_layout
 from jaxepi.model.validate import check_count, end_time
+
+if TYPE_CHECKING:
+    import diffrax
 
 _AXES = {
     "peak": ("compartment",),
@@ -41,6 +46,7 @@ class Summaries(eqx.Module):
         r0: whether to compute R0; by default, if the model names its infected.
         rtol: the simulation's relative tolerance.
         max_step: its longest step.
+        solver: an adaptive diffrax solver or its name, for the simulation and the optimisation.
     """
 
     until: float | None = eqx.field(static=True, default=None)
@@ -49,8 +55,10 @@ class Summaries(eqx.Module):
     r0: bool | None = eqx.field(static=True, default=None)
     rtol: float = eqx.field(static=True, default=1e-6)
     max_step: float | None = eqx.field(static=True, default=None)
+    solver: "diffrax.AbstractSolver | str | None" = None
 
     def __check_init__(self) -> None:
+        checked_solver(self.solver)
         check_count("points", self.points, 100_000, least=0)
         if self.points == 1 or not 0 < self.rtol < 1:
             raise ModelError("`points` must be zero or at least two, and `rtol` between 0 and 1.")
@@ -71,15 +79,16 @@ class Summaries(eqx.Module):
         return _AXES | OUTPUT_AXES, {"time": self._times(model), **labels}
 
     def __call__(self, model: Model) -> dict[str, Array | Status]:
-        return self._outputs(model, implicit=True)[0]
+        return self._outputs(model, checked_solver(self.solver))
 
-    def _outputs(self, model: Model, implicit: bool) -> tuple[dict[str, Array | Status], Array]:
+    def _outputs(self, model: Model, solver: Solver) -> dict[str, Array | Status]:
         times, layout = as_float(self._times(model)), state_layout(model)
-        job = Integration(model, {}, running_cost, times, as_float(self.rtol), implicit=implicit)
-        longest, order = as_float(self.max_step or np.inf), batch_order(self.rtol)
+        job = Integration(model, {}, running_cost, times, as_float(self.rtol), solver=solver)
+        longest, order = as_float(self.max_step or np.inf), batch_order(self.rtol, solver)
         reported = output_layout(model)
         job = job._replace(output_peaks=bool(reported.size))
         path, run = run_simulation(job._replace(max_step=longest, batch_order=order))
+        assert run.peaks is not None
         size = layout.size
         out: dict[str, Array | Status] = {}
         codes = [path.status.code]
@@ -88,8 +97,8 @@ class Summaries(eqx.Module):
             codes.append(code)
         out |= {
             "cost": path.cost,
-            "peak": run.peak[:size],
-            "peak_time": run.peak_time[:size],
+            "peak": run.peaks.value[:size],
+            "peak_time": run.peaks.time[:size],
             "final": run.saved[-1, :size],
         }
         if self.points:
@@ -104,11 +113,11 @@ class Summaries(eqx.Module):
             if self.points:
                 out["outputs"] = series
         if self.optimize is not None:
-            best = solve(*prepare(model, self.optimize, horizon=self.until))
+            best = solve(*prepare(model, self.optimize, horizon=self.until, solver=self.solver))
             out["optimal_cost"] = nan_unless(best.converged, best.cost)
             codes.append(best.status.code)
             if self.points:
                 controls = jax.vmap(lambda t: control_layout(model).flatten(best.policy(t)))(times)
                 out["controls"] = nan_unless(best.converged, controls)
         stacked = jnp.stack(codes)
-        return out | {"status": Status(stacked[jnp.argmax(stacked != 0)])}, run.too_stiff
+        return out | {"status": Status(stacked[jnp.argmax(stacked != 0)])}

@@ -1,7 +1,7 @@
 """`fit_bayes`: the posterior, by NumPyro's No-U-Turn sampler."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,9 @@ from jaxepi.limits import MAX_DRAWS
 from jaxepi.model.base import Model, as_float
 from jaxepi.model.spec import Distribution
 from jaxepi.model.validate import check_count
+
+if TYPE_CHECKING:
+    import diffrax
 
 _WORST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
 _RETREATS = 30
@@ -80,6 +83,7 @@ def fit_bayes(
     throw: bool = True,
     forecast: float = 0.0,
     holdout: float = 0.0,
+    solver: "diffrax.AbstractSolver | str | None" = None,
 ) -> Fit:
     """Sample the posterior, with the model's [uncertainty] as priors. It needs the extra `bayes`.
 
@@ -93,7 +97,18 @@ def fit_bayes(
     names = [estimate] if isinstance(estimate, str) else list(estimate)
     known, ranges, notes = find_priors(model, names, priors or {})
     problem = set_up(
-        model, data, observe, names, likelihood, ranges, level, draws, seed, forecast, holdout
+        model,
+        data,
+        observe,
+        names,
+        likelihood,
+        ranges,
+        level,
+        draws,
+        seed,
+        forecast,
+        holdout,
+        solver,
     )
     objective = problem.objective
     size, unknowns, seen = objective.size, objective.unknowns, objective.observations

@@ -1,6 +1,7 @@
 """`fit`: maximum likelihood, by gradients through the solver."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,9 @@ from jaxepi.fitting.unknowns import Bounds
 from jaxepi.limits import MAX_STARTS
 from jaxepi.model.base import Model
 from jaxepi.model.validate import check_count
+
+if TYPE_CHECKING:
+    import diffrax
 
 # A standard error above this, in the log or logit of a value, leaves it undetermined.
 _VAGUE = 3.0
@@ -127,6 +131,7 @@ def fit(
     throw: bool = True,
     forecast: float = 0.0,
     holdout: float = 0.0,
+    solver: "diffrax.AbstractSolver | str | None" = None,
 ) -> Fit:
     """Estimate parameters and initial values by maximum likelihood.
 
@@ -149,6 +154,7 @@ def fit(
         throw: raise `SolveError`, holding the result so far, unless converged.
         forecast: how long to predict past the last row, at the data's own step.
         holdout: the last so much time of the data is not fitted, but scored.
+        solver: an adaptive diffrax solver, or its name.
     """
     check_count("starts", starts, MAX_STARTS)
     problem = set_up(
@@ -163,6 +169,7 @@ def fit(
         seed,
         forecast,
         holdout,
+        solver,
     )
     objective, start, notes = problem.objective, problem.start, list(problem.notes)
     size, count = objective.size, int(objective.observations.present.sum())

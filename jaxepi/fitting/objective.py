@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxepi.compiling.jit import compiled
 from jaxepi.fitting.likelihoods import Likelihood, log_density, variance
 from jaxepi.fitting.observations import Observations, Table
 from jaxepi.fitting.unknowns import Unknowns
+from jaxepi.integrate.options import AUTO, EXPLICIT, Solver
+from jaxepi.integrate.status import Code
 from jaxepi.model.base import Model, as_float, state_layout, with_fields
 
 # Added to the means of counts where that only steers a search; never in a reported likelihood.
@@ -59,6 +61,7 @@ class Objective(eqx.Module):
     observations: Observations
     unknowns: Unknowns
     likelihood: Likelihood = eqx.field(static=True)
+    solver: Solver = AUTO
     background: Float[Array, ""] = eqx.field(default=0.0, converter=as_float)
     method: _Method = eqx.field(default_factory=_Method)
 
@@ -87,14 +90,14 @@ class Objective(eqx.Module):
     def dispersions(self) -> int:
         return len(self.observations.columns) * (self.likelihood == "negbin")
 
-    def mean(self, free: Array, implicit: bool = True) -> tuple[Table, Bool[Array, ""]]:
-        return self.mean_at(self.unknowns.flat_values(free), implicit)
+    def mean(self, free: Array, solver: "Solver | None" = None) -> tuple[Table, Array]:
+        return self.mean_at(self.unknowns.flat_values(free), solver)
 
-    def mean_at(self, values: Array, implicit: bool = True) -> tuple[Table, Bool[Array, ""]]:
+    def mean_at(self, values: Array, solver: "Solver | None" = None) -> tuple[Table, Array]:
         model = self.model.replace(self.unknowns.layout.unflatten(values))
         possible = (state_layout(model).flatten(model.initial_state()) >= 0).all()
-        mean, too_stiff = self.observations.predict(model, implicit)
-        return jnp.where(possible, mean, jnp.nan), too_stiff & possible
+        mean, code = self.observations.predict(model, self.solver if solver is None else solver)
+        return jnp.where(possible, mean, jnp.nan), jnp.where(possible, code, Code.INVALID_INPUT)
 
     def noise(self, mean: Table, log_dispersion: Array) -> Float[Array, " series"]:
         seen = self.observations
@@ -130,8 +133,9 @@ class Objective(eqx.Module):
 
     def _evaluated(self, kernel: Callable, point: np.ndarray, ceiling: float) -> Local:
         arguments = np.asarray(point, float), np.asarray(ceiling, float)
-        local, too_stiff = jax.device_get(kernel(self, self.method.implicit, *arguments))
-        if too_stiff and not self.method.implicit:
+        spared = self.solver == AUTO and not self.method.implicit
+        local, code = jax.device_get(kernel(self, EXPLICIT if spared else self.solver, *arguments))
+        if code == Code.STIFF:
             self.method.implicit = True
             return self._evaluated(kernel, point, ceiling)
         parts = local.value, local.gradient, local.information
@@ -158,22 +162,22 @@ def _scored(objective: Objective, mean: Table, rest: Array) -> tuple[Local, Tabl
 
 @functools.partial(compiled, whole_models=True)
 def _by_reverse_mode(
-    objective: Objective, implicit: bool, point: Array, ceiling: Array
+    objective: Objective, solver: Solver, point: Array, ceiling: Array
 ) -> tuple[Local, Array]:
     free, rest = point[: objective.size], point[objective.size :]
-    mean, pull, too_stiff = jax.vjp(lambda x: objective.mean(x, implicit), free, has_aux=True)
+    mean, pull, code = jax.vjp(lambda x: objective.mean(x, solver), free, has_aux=True)
     local, by_mean = _scored(objective, mean, rest)
     gradient = lax.cond(local.value < ceiling, lambda: pull(by_mean)[0], lambda: 0 * free)
-    return local._replace(gradient=jnp.append(gradient, local.gradient)), too_stiff  # type: ignore[arg-type]
+    return local._replace(gradient=jnp.append(gradient, local.gradient)), code  # type: ignore[arg-type]
 
 
 @functools.partial(compiled, whole_models=True)
 def _by_forward_mode(
-    objective: Objective, implicit: bool, point: Array, ceiling: Array
+    objective: Objective, solver: Solver, point: Array, ceiling: Array
 ) -> tuple[Local, Array]:
     size, seen = objective.size, objective.observations
     free, rest = point[:size], point[size:]
-    mean, push, too_stiff = jax.linearize(lambda x: objective.mean(x, implicit), free, has_aux=True)
+    mean, push, code = jax.linearize(lambda x: objective.mean(x, solver), free, has_aux=True)
     local, by_mean = _scored(objective, mean, rest)
 
     def jacobian() -> Array:
@@ -192,4 +196,4 @@ def _by_forward_mode(
         "gradient": jnp.append(jnp.einsum("ts,tsi->i", by_mean, slopes), local.gradient),
         "information": jnp.einsum("tsi,ts,tsj->ij", slopes, weights, slopes),
     }
-    return local._replace(**found, slopes=slopes, weights=weights), too_stiff
+    return local._replace(**found, slopes=slopes, weights=weights), code

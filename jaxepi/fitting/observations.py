@@ -18,7 +18,9 @@ from jaxepi.expressions.evaluate import Scope
 from jaxepi.expressions.tree import Expression
 from jaxepi.fitting.columns import columns_of
 from jaxepi.fitting.observe_text import KINDS, parse_observation
-from jaxepi.integrate.solve import Integration, integrate
+from jaxepi.integrate.options import Solver
+from jaxepi.integrate.run import Integration
+from jaxepi.integrate.solve import integrate
 from jaxepi.integrate.steps import Time
 from jaxepi.model.base import Model, as_float, state_layout, with_fields
 from jaxepi.model.file_model import FileModel
@@ -86,21 +88,20 @@ class Observations(eqx.Module):
         # With no integrals the solver would take empty slices, which jaxlib 0.12 can miscompile.
         return rates if rates.size else jnp.zeros(1)
 
-    def predict(self, model: Model, implicit: bool) -> tuple[Table, Bool[Array, ""]]:
-        """The expected value of each cell, NaN if the model cannot be integrated, and whether
-        that was for want of the implicit method."""
+    def predict(self, model: Model, solver: Solver) -> tuple[Table, Array]:
+        """Return the expected value of each cell, NaN if the run failed, and its status code."""
         kinds = np.array(self.kinds)
         summed = np.flatnonzero(kinds != "prevalence")
         restarted = kinds[summed] == "incidence" if "incidence" in self.kinds else None
         steps, model = _MAX_STEPS + len(self.times), latched(model)
         job = Integration(model, {}, self, self.times, _RTOL, steps)
-        run = integrate(job._replace(restarted=restarted, implicit=implicit))
+        run = integrate(job._replace(restarted=restarted, solver=solver))
         layout = state_layout(model)
         levels = jax.vmap(lambda t, x: self.observed(model, t, x, model.held, ("prevalence",)))(
             self.times, layout.unflatten(run.saved)
         )
         order = np.argsort(np.argsort(kinds != "prevalence", kind="stable"))
-        return jnp.hstack([levels, run.saved[:, layout.size :]])[:, order], run.too_stiff
+        return jnp.hstack([levels, run.saved[:, layout.size :]])[:, order], run.code
 
 
 def _meaning(model: Model, column: str, given: Any) -> tuple[str, Callable[..., Any], Axes]:

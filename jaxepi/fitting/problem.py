@@ -1,7 +1,7 @@
 """A fit's checked input."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from jaxepi.fitting.likelihoods import Likelihood, check_likelihood
 from jaxepi.fitting.objective import Objective
 from jaxepi.fitting.observations import Observations, Observe, from_time_zero, observations
 from jaxepi.fitting.unknowns import Bounds, unknowns
+from jaxepi.integrate.options import checked_solver
 from jaxepi.limits import MAX_DRAWS
 from jaxepi.model.base import Model
 from jaxepi.model.validate import check_count, check_model
@@ -37,6 +38,7 @@ def set_up(
     seed: int,
     forecast: float,
     holdout: float,
+    solver: Any,
 ) -> Problem:
     check_model(model)
     check_likelihood(likelihood)
@@ -61,6 +63,6 @@ def set_up(
     if not (counted := np.asarray(seen.present).any(0)).all():
         raise ModelError(f"All of '{seen.columns[counted.argmin()]}' is held out.")
     unknown, present = unknowns(model, estimate, bounds)
-    objective = Objective(model, seen, unknown, likelihood)
+    objective = Objective(model, seen, unknown, likelihood, checked_solver(solver))
     start = np.append(unknown.free(present), np.full(objective.dispersions, 1.0))
     return Problem(objective, start, whole, data.attrs.get("counts", ()), notes)

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from jaxepi.compiling.jit import compiled
 from jaxepi.errors import NegativeWarning
-from jaxepi.integrate.course import Run
 from jaxepi.integrate.effects import trigger_layout
+from jaxepi.integrate.run import Run
 from jaxepi.integrate.status import Code
 from jaxepi.model.base import Model, rates, state_layout
 from jaxepi.model.event import changes, dates_of, events_of, gap, thresholds_of
@@ -78,14 +78,13 @@ def _explain_event(model: Model, run: Run) -> str:
 
 
 @compiled
-def _missed_at_start(model: Model) -> Values:
-    t, x = jnp.zeros(()), model.initial_state()
-    events, missed = events_of(model), {}
-    # An event that is dated zero may make the same change, and then nothing is missed.
+def _missed_at_start(model: Model, t: Any) -> Values:
+    x, events, missed = model.initial_state(), events_of(model), {}
+    # An event that is dated at the start may make the same change, and then nothing is missed.
     outcomes = [{**model.parameters, **x}]
     for name, event in events.items():
         if dates := dates_of(model, event)[0]:
-            outcomes.append(changes(model, name, t, x, (jnp.stack(dates) == 0).any()))
+            outcomes.append(changes(model, name, t, x, (jnp.stack(dates) == t).any()))
     for name in thresholds_of(model):
         new = changes(model, name, t, x, gap(model, events[name], t, x) >= 0)
         made = [jnp.array([(new[k] == o[k]).all() for o in outcomes if k in o]).any() for k in new]
@@ -93,12 +92,14 @@ def _missed_at_start(model: Model) -> Values:
     return missed
 
 
-def warn_of_missed_start(model: Model) -> None:
+def warn_of_missed_start(model: Model, t0: float = 0.0) -> None:
     """Of each condition that holds from the start, where firing would have changed something."""
-    for name, missed in (_missed_at_start(model) if thresholds_of(model) else {}).items():
+    found = _missed_at_start(model, np.asarray(t0, float)) if thresholds_of(model) else {}
+    when = f"t0 = {t0:g}" if t0 else "time zero"
+    for name, missed in found.items():
         if missed:
             warnings.warn(
-                f"The condition of the event '{name}' already holds at time zero. It fires only "
+                f"The condition of the event '{name}' already holds at {when}. It fires only "
                 "when it becomes true: if it should be in force, start the model so.",
                 stacklevel=3,
             )

@@ -5,15 +5,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxepi.integrate.gmres import Operator, gmres
 from jaxepi.integrate.preconditioner import Preconditioner
-from jaxepi.integrate.steps import Solve, Time, Vector, finite
-from jaxepi.integrate.tableaus import RODAS_GAMMA
+from jaxepi.integrate.rodas import GAMMA
+from jaxepi.integrate.steps import Number, Solve, Vector, finite
 from jaxepi.model.layout import Layout
-
-Number = Float[Array, ""]
 
 _STAGE_TOLERANCE = 0.03  # as a share of rtol
 # A stage can give up, and have its step shortened. A derivative has to follow the step.
@@ -22,19 +20,19 @@ _UNITS_APART = 1e3  # by how much the two measures of a typical entry may differ
 
 
 def krylov_solver(
-    layout: Layout, floor: Vector, rtol: Number, field: Operator, y: Vector, h: Time
+    layout: Layout, floor: Vector, rtol: Number, increment: Operator, y: Vector
 ) -> Solve:
-    """Solves (I / gamma - h J) x = b by preconditioned GMRES, with J as products from autodiff.
+    """Solves (I / gamma - J) x = b by preconditioned GMRES. J is the increment's Jacobian.
 
     The unknowns are shares of each compartment's size, as the step's error is. A solve that does
     not converge gives NaN, so that its step is rejected. Derivatives are solves of their own.
     """
     n = layout.size
     size = lax.stop_gradient(jnp.abs(y) + floor)[:n]
-    slope = _slope(lambda x: field(jnp.concatenate([x, y[n:]])), y[:n])
+    slope = _slope(lambda x: increment(jnp.concatenate([x, y[n:]])), y[:n])
 
     def product(v: Vector) -> Vector:
-        return slope(v * size)[:n] * (RODAS_GAMMA * h / size)
+        return slope(v * size)[:n] * (GAMMA / size)
 
     inverse = Preconditioner.of(layout, size, lambda v: lax.stop_gradient(product(v)))
 
@@ -73,13 +71,13 @@ def krylov_solver(
         # The right side ends with a one. Its derivative is zero, which marks a derivative's solve.
         shares = lax.custom_linear_solve(
             lambda v: jnp.append(matrix(v[:n]), v[n]),
-            jnp.append(RODAS_GAMMA * b[:n] / size, 1.0),
+            jnp.append(GAMMA * b[:n] / size, 1.0),
             iterate(inverse.solve, tangent),
             iterate(inverse.transposed, costate),
         )
         x = shares[:n] * size
         # Nothing depends on the integrals, so their rows need no solve.
-        return jnp.concatenate([x, RODAS_GAMMA * (b[n:] + h * finite(slope(x)[n:]))])
+        return jnp.concatenate([x, GAMMA * (b[n:] + finite(slope(x)[n:]))])
 
     return solve
 

@@ -31,10 +31,11 @@ NextRepeat = Callable[[Time, Values], Time]
 CELLS = 8192
 _STEP_PER_FEATURE = 0.3  # a step's length, times the angular frequency of a wave as rough
 _NUMBERS_AT_ONCE = 2**20
-_STRETCH = 1.05  # by which a step may grow, so as to leave no sliver before a stop
+STRETCH = 1.05  # by which a step may grow, so as to leave no sliver before a stop
 
 
 class Schedule(NamedTuple):
+    start: Time
     stops: Float[Array, " stops"]  # in order; the last is the end
     longest: Time
     reach: Float[Array, " cells+1"] | None  # how far a step from before each grid point may go
@@ -44,13 +45,13 @@ class Schedule(NamedTuple):
             return self.stops[0]
         return get(self.stops, jnp.searchsorted(self.stops, t, side="right"))
 
-    def fitted(self, t: Time, h: Time, stop: Time) -> tuple[Time, Time]:
-        """The length and the end of a step from `t`, proposed to be `h` long."""
-        most, now = self.longest, lax.stop_gradient(t)
+    def fitted(self, t: Time, h: Time, stop: Time, stretch: float = STRETCH) -> tuple[Time, Time]:
+        """Return the length and the end of a step from `t`, which is proposed to be `h` long."""
+        most, (now, start, end) = self.longest, lax.stop_gradient((t, self.start, self.stops[-1]))
         if self.reach is not None:
-            cell = (now * (CELLS / lax.stop_gradient(self.stops[-1]))).astype(jnp.int32)
+            cell = ((now - start) * (CELLS / (end - start))).astype(jnp.int32)
             most = jnp.minimum(most, get(self.reach, jnp.minimum(cell + 1, CELLS)) - now)
-        arrives = t + jnp.minimum(_STRETCH * h, most) >= stop * (1 - 100 * precision().eps)
+        arrives = t + jnp.minimum(stretch * h, most) >= stop - 100 * precision().eps * abs(stop)
         h = jnp.where(arrives, stop - t, jnp.minimum(h, most))
         return h, jnp.where(arrives, stop, t + h)
 
@@ -110,25 +111,29 @@ def dissect(model: Model, more: Callable[[Time, Values, Values], Any] | None = N
     )
 
 
-def schedule(code: Dissection, jumps: Sequence[Array], end: Time, longest: Time) -> Schedule:
-    times = jnp.concatenate(jumps)
-    stops = jnp.sort(jnp.where((times > 0) & (times < end), times, end)) if len(times) else times
-    reach = _reach(code, lax.stop_gradient(end)) if code.outline.signals else None
-    return Schedule(jnp.append(stops, end), lax.stop_gradient(longest), reach)
+def schedule(
+    code: Dissection, jumps: Sequence[Array], end: Time, longest: Time, start: Time | None = None
+) -> Schedule:
+    start, times = jnp.zeros(()) if start is None else start, jnp.concatenate(jumps)
+    within = (times > start) & (times < end)
+    stops = jnp.sort(jnp.where(within, times, end)) if len(times) else times
+    reach = _reach(code, *lax.stop_gradient((start, end))) if code.outline.signals else None
+    return Schedule(start, jnp.append(stops, end), lax.stop_gradient(longest), reach)
 
 
-def _reach(code: Dissection, end: Time) -> Float[Array, " cells+1"]:
+def _reach(code: Dissection, start: Time, end: Time) -> Float[Array, " cells+1"]:
     def sample(t: Time) -> list[Array]:
         return [_as_one_number(signal) for signal in lax.stop_gradient(code.at(t).signals)]
 
-    times = jnp.arange(CELLS + 1) * (end / CELLS)
+    cell = (end - start) / CELLS
+    times = start + jnp.arange(CELLS + 1) * cell
     widest = max(signal.size for signal in jax.eval_shape(lambda: code.at(end).signals))
     if widest * len(times) <= _NUMBERS_AT_ONCE:
         samples = jax.vmap(sample)(times)
     else:
         samples = lax.map(sample, times, batch_size=math.ceil(_NUMBERS_AT_ONCE / widest))
     cells = functools.reduce(jnp.minimum, map(_cells_in_a_step, samples))
-    return lax.cummin(times + cells * (end / CELLS), reverse=True)
+    return lax.cummin(times + cells * cell, reverse=True)
 
 
 def _as_one_number(signal: Array) -> Array:

@@ -13,25 +13,29 @@ from jaxtyping import Array, ArrayLike
 
 from jaxepi.compiling.jit import compiled
 from jaxepi.errors import ModelError, SolveError
-from jaxepi.integrate.course import Run
 from jaxepi.integrate.diagnose import explain_failure, warn_if_negative, warn_of_missed_start
 from jaxepi.integrate.effects import trigger_layout
+from jaxepi.integrate.options import Solver, checked_stepping, explicit_first, give_up_if_stiff
 from jaxepi.integrate.policy import Controls, Policy, controls_at
-from jaxepi.integrate.solve import MAX_STEPS, Integration, batch_order, explicit_first, integrate
+from jaxepi.integrate.run import MAX_STEPS, Integration, Run
+from jaxepi.integrate.solve import batch_order, integrate
 from jaxepi.integrate.status import Code, Status, nan_unless
 from jaxepi.integrate.steps import Time, Vector
-from jaxepi.integrate.trajectory import Trajectory
+from jaxepi.integrate.trajectory import DenseOutput, Trajectory
 from jaxepi.model.base import Model, as_float, state_layout, with_fields
 from jaxepi.model.latched import latched, latches_of
 from jaxepi.model.layout import Values
 from jaxepi.model.validate import check_model, end_time, is_traced
 from jaxepi.text.suggest import suggest
+from jaxepi.tracing.flow import tracing
 from jaxepi.tracing.program import Traced
 
 if TYPE_CHECKING:
     import diffrax
 
-_POINTS = 501
+_POINTS, _RTOL = 501, 1e-9
+# Dense output first has room for so many steps, or for fewer if those would hold more numbers.
+_DENSE_STEPS, _DENSE_NUMBERS = 4096, 2**22
 _FIRINGS = 256  # of each event, that a first run has room to list
 
 
@@ -41,13 +45,18 @@ def simulate(
     *,
     times: ArrayLike | None = None,
     controls: Controls | None = None,
-    rtol: float = 1e-9,
+    rtol: float = _RTOL,
     max_steps: int = MAX_STEPS,
     adjoint: "diffrax.AbstractAdjoint | None" = None,
     throw: bool = True,
     max_step: float | None = None,
+    solver: "diffrax.AbstractSolver | str | None" = None,
+    stepsize_controller: "diffrax.AbstractStepSizeController | None" = None,
+    dt0: float | None = None,
+    t0: float = 0.0,
+    dense: bool = False,
 ) -> Trajectory:
-    """Integrate a model from time zero.
+    """Integrate a model with diffrax, and return its trajectory.
 
     Args:
         model: the model.
@@ -56,37 +65,64 @@ def simulate(
         controls: a `Policy`, or a number or function of time for each control named. Others keep
             their held value.
         rtol: the relative error allowed in each compartment in one step.
-        max_steps: the solver's limit.
-        adjoint: how diffrax takes gradients; by default with 128 checkpoints. No transformation
-            needs one to be named.
+        max_steps: the limit on the number of steps. At its default, there is room for only
+            4,096 in the gradient of a large batch, and in `dense` output under a transformation.
+        adjoint: the diffrax adjoint by which a gradient is taken. By default a gradient in up to
+            three inputs is taken in forward mode, and any other with 128 checkpoints. Forward and
+            higher derivatives work whichever is named.
         throw: raise `SolveError` on failure. Under `jit`, `vmap` or `grad` nothing is raised:
             `status` reports the failure and the missing values are NaN.
         max_step: the longest step. It is needed only for a pulse narrower than 1/5,000 of the
             span, whose ends are not known as jumps.
+        solver: any diffrax solver for one ODE, or its name. The default is Tsit5, with `Rodas5P`
+            on the steps that are stiff.
+        stepsize_controller: any diffrax controller, in place of the default and its `rtol`. Steps
+            still end on the model's switches and events.
+        dt0: the first step. For a solver that estimates no error, such as Euler's, every step.
+        t0: the time at which the initial values hold. Dates, tables and the horizon do not move.
+        dense: keep the solver's interpolation, for `Trajectory.evaluate`.
     """
     check_model(model)
     if not is_traced(rtol) and not 0 < rtol < 1:
         raise ModelError(f"`rtol` must lie between 0 and 1, not {rtol}.")
-    times = output_times(model, until, times)
+    own_rtol = is_traced(rtol) or rtol != _RTOL
+    stepping = checked_stepping(solver, stepsize_controller, dt0, adjoint, own_rtol)
+    times = output_times(model, until, times, t0)
     controls = checked_controls(model, controls)
-    longest = _argument(longest_step(max_step, times, max_steps))
+    longest = _argument(longest_step(max_step, times[-1] - t0, max_steps))
     job = Integration(model, controls, running_cost, times, _argument(rtol), max_steps, longest)
-    job = job._replace(batch_order=batch_order(rtol), room=_FIRINGS)
+    job = job._replace(start=_argument(t0), dense=bool(dense), room=_FIRINGS, **stepping)
+    job = job._replace(
+        batch_order=batch_order(rtol, job.solver), dt0=None if dt0 is None else _argument(dt0)
+    )
+    if dense and max_steps == MAX_STEPS:
+        fitting = max(_DENSE_NUMBERS // state_layout(model).size, 256)
+        job = job._replace(max_steps=min(_DENSE_STEPS, fitting))
 
-    def attempt(implicit: bool) -> tuple[tuple[Trajectory, Run], Array]:
-        path, run = run_simulation(job._replace(implicit=implicit), adjoint)
-        return (path, run), run.too_stiff
+    def attempt(solver: Solver) -> tuple[Trajectory, Run]:
+        path, run = run_simulation(job._replace(solver=solver))
+        give_up_if_stiff(run.code)
+        return path, run
 
-    path, run = explicit_first(attempt)
+    def solved() -> tuple[Trajectory, Run]:
+        # Steps that are not chosen by error control would be unstable before stiffness showed.
+        is_adaptive = hasattr(job.controller, "rtol") or job.controller is None
+        return explicit_first(attempt, job.solver) if is_adaptive else attempt(job.solver)
+
+    path, run = solved()
+    out_of_steps = Code.TOO_MANY_STEPS, Code.ENDLESS_EVENT
+    while job.max_steps < max_steps and not tracing() and int(run.code) in out_of_steps:
+        job = job._replace(max_steps=min(8 * job.max_steps, max_steps))
+        path, run = solved()
     if is_traced(path):
         return path
     if run.log is not None:
         most = int(np.max(run.log.counts))
         if most > job.room and path.status:
             job = job._replace(room=16 ** math.ceil(math.log(most, 16)))
-            path, run = explicit_first(attempt)
+            path, run = solved()
         path = with_fields(path, {"events": _listed(path.events)})
-        warn_of_missed_start(model)
+        warn_of_missed_start(model, t0)
     warn_if_negative(path.t, path.states, path.axes)
     if throw and not path.status:
         raise SolveError(explain_failure(model, run, controls_at(model, controls, run.end)), path)
@@ -105,14 +141,14 @@ def _argument(value: Any) -> Array:
     return as_float(value) if is_traced(value) else cast(Array, np.array(value, float))
 
 
-def longest_step(max_step: float | None, times: ArrayLike, max_steps: int) -> float:
+def longest_step(max_step: float | None, span: ArrayLike, max_steps: int) -> float:
     if max_step is None:
         return np.inf
-    if is_traced(max_step, times):
+    if is_traced(max_step, span):
         return max_step
     if not max_step > 0:
         raise ModelError(f"`max_step` must be a positive time, not {max_step}.")
-    if (needed := np.asarray(times)[-1] / max_step) >= max_steps:
+    if (needed := np.asarray(span) / max_step) >= max_steps:
         raise ModelError(
             f"Steps of at most {max_step:g} would number {needed:,.0f}, and the limit, "
             f"`max_steps`, is {max_steps:,}."
@@ -120,19 +156,26 @@ def longest_step(max_step: float | None, times: ArrayLike, max_steps: int) -> fl
     return max_step
 
 
-def output_times(model: Model, until: float | None, times: ArrayLike | None) -> Array:
+def output_times(
+    model: Model, until: float | None, times: ArrayLike | None, t0: float = 0.0
+) -> Array:
+    if not is_traced(t0) and not (
+        isinstance(t0, ArrayLike) and np.ndim(t0) == 0 and np.isfinite(t0)
+    ):
+        raise ModelError(f"`t0` must be one finite time, not {t0!r}.")
     if times is None:
-        end = end_time(model, until, "until")
-        return _argument((jnp if is_traced(end) else np).linspace(0.0, end, _POINTS))
+        end = end_time(model, until, "until", t0)
+        return _argument((jnp if is_traced(end, t0) else np).linspace(t0, end, _POINTS))
     if until is not None:
         raise ModelError("Give `until` or `times`, not both.")
     times = _argument(times)
     if times.ndim != 1 or len(times) == 0:
         raise ModelError("`times` must be a list of one or more times.")
-    if not is_traced(times):
+    if not is_traced(times, t0):
         given = np.asarray(times)
-        if not (np.all(np.diff(given, prepend=0.0) >= 0) and 0 < given[-1] < np.inf):
-            raise ModelError("`times` must be finite and increase from zero or later.")
+        if not (np.all(np.diff(given, prepend=t0) >= 0) and t0 < given[-1] < np.inf):
+            first = f"t0 = {t0:g}" if t0 else "zero"
+            raise ModelError(f"`times` must be finite and increase from {first} or later.")
     return times
 
 
@@ -186,15 +229,13 @@ def running_cost(model: Model, t: Time, x: Values, u: Values) -> Vector:
 
 
 @compiled
-def run_simulation(
-    job: Integration, adjoint: "diffrax.AbstractAdjoint | None" = None
-) -> tuple[Trajectory, Run]:
+def run_simulation(job: Integration) -> tuple[Trajectory, Run]:
     """The job's first integrand must be the running cost."""
     model, times, latches = latched(job.model), job.times, latches_of(job.model)
-    run, layout = integrate(job._replace(model=model), adjoint), state_layout(model)
+    run, layout = integrate(job._replace(model=model)), state_layout(model)
     series = layout.unflatten(run.saved)
     events = {} if run.log is None else trigger_layout(model).unflatten(run.log.times)
-    cost = run.final[layout.size] + model.terminal_cost(times[-1], layout.unflatten(run.final))
+    cost = run.with_cost(model, times[-1]).cost
     code = jnp.where((run.code == Code.OK) & ~jnp.isfinite(cost), Code.NOT_FINITE, run.code)
     path = Trajectory(
         times,
@@ -202,12 +243,13 @@ def run_simulation(
         jax.vmap(lambda t: controls_at(model, job.controls, t))(times),
         nan_unless(code == Code.OK, cost),
         Status(code),
-        layout.unflatten(run.peak),
+        layout.unflatten(run.peaks.value),  # type: ignore[union-attr]
         tuple(model.axes.items()),
         events=OrderedDict(events),
         outputs=jax.vmap(lambda t, x: model._outputs(t, x, controls_at(model, job.controls, t)))(
             times, series
         ),
         parameters=OrderedDict((name, series[name]) for name in latches),
+        _dense=None if run.dense is None else DenseOutput(run.dense, layout, job.start, run.end),
     )
-    return path, run._replace(saved=run.saved[-1:])
+    return path, run._replace(saved=run.saved[-1:], dense=None)

@@ -34,6 +34,7 @@ class Code(enum.IntEnum):
     ROUGH_RATE = 17
     NOT_PEOPLE = 18
     NOT_WHOLE = 19
+    STIFF = 20  # only within `explicit_first`, which then starts again
 
 
 _MESSAGES = {
@@ -57,6 +58,7 @@ _MESSAGES = {
     Code.ROUGH_RATE: "a rate has a pulse too narrow to be seen, so give its ends as jumps",
     Code.NOT_PEOPLE: "the initial values are proportions, not numbers of people",
     Code.NOT_WHOLE: "a flow or a move takes or adds a number of individuals that is not whole",
+    Code.STIFF: "the model is too stiff for an explicit method",
 }
 
 

@@ -1,42 +1,55 @@
-"""One step of an ODE, explicit or linearly implicit, and the rate that decides between them."""
+"""What a step of an ODE is, whichever solver takes it, and the rate that tells stiffness.
+
+Nothing here imports diffrax, which is slow to import and is needed only to compile a run.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxepi.integrate import tableaus
-from jaxepi.integrate.linear import inverse, matmul, short_loop, solve_with
+from jaxepi.integrate.linear import short_loop
 
 Vector = Float[Array, " n"]
 Time = Float[Array, ""]
+Number = Float[Array, ""]
+Flag = Bool[Array, ""]
 Field = Callable[[Time, Vector], Vector]
+Solve = Callable[[Vector], Vector]
+
+LARGEST_DENSE = 128  # components, beyond which no Jacobian is formed
 
 
 class Step(NamedTuple):
+    """The end of a step, the estimate of its error, and the coefficients for `within_step`."""
+
     y: Vector
     error: Vector
     dense: Float[Array, "rows n"]
 
 
-Method = Callable[..., Step]
-Solve = Callable[[Vector], Vector]
-Solver = Callable[[Callable[[Vector], Vector], Vector, Time], Solve]
+TakeStep = Callable[[Field, Time, Time, Vector], Step]  # from a time, over a length, from a state
+
+
+def end_margin(t0: Time, t1: Time) -> Time:
+    """Return how far a step keeps from its ends, where a rate may jump."""
+    rounding = 8 * jnp.finfo(t0.dtype).eps * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
+    return lax.stop_gradient(jnp.minimum(rounding, (t1 - t0) / 2))
 
 
 def inside(t: Time, h: Time, fraction: ArrayLike) -> Time:
-    """A time within a step, kept off its ends, where a rate may jump."""
-    margin = lax.stop_gradient(jnp.minimum(8 * jnp.finfo(t.dtype).eps * jnp.abs(t + h), h / 2))
+    """Return the time at this fraction of a step, kept off its ends."""
+    margin = end_margin(t, t + h)
     return t + margin + fraction * (h - 2 * margin)
 
 
 def within_step(y0: Vector, step: Step, s: Array | np.ndarray) -> Array:
-    """The state at the fraction `s` of a step."""
+    """Return the state at the fraction `s` of a step: the chord + s (1 - s) polynomial(s)."""
     return y0 * (1 - s) + (step.y + horner(list(step.dense), s) * (1 - s)) * s
 
 
@@ -45,96 +58,9 @@ def horner(coefficients: Sequence[Vector], s: Array | np.ndarray) -> Array:
     return functools.reduce(lambda total, c: c + s * total, reversed(coefficients))
 
 
-Stages = Float[Array, "stages n"] | list[Vector]
-
-
-def _row(table: np.ndarray, i: Array | int) -> Any:
-    if isinstance(i, int):
-        return table[i].tolist()
-    return lax.dynamic_index_in_dim(jnp.asarray(table, float), i, keepdims=False)
-
-
-def combine(weights: Any, stages: Stages) -> Any:
-    if isinstance(stages, list):
-        return sum(float(w) * stage for w, stage in zip(weights, stages, strict=False) if w)
-    return matmul(jnp.asarray(weights, float)[None], stages)[0]
-
-
-def _stages(stage: Callable[[Any, Stages], Vector], count: int, n: int, unroll: bool) -> Stages:
-    """Unrolled stages run faster across members; a loop compiles faster, and suits one member."""
-    if unroll:
-        found: list[Vector] = []
-        for i in range(count):
-            found.append(stage(i, found))
-        return found
-
-    def store(i: Array, stages: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(stages, stage(i, stages), i, 0)
-
-    return lax.fori_loop(0, count, store, jnp.zeros((count, n)))
-
-
-def _dense(table: np.ndarray, stages: Stages) -> Float[Array, "3 n"]:
-    if isinstance(stages, list):
-        return jnp.stack([combine(row, stages) for row in table])
-    return matmul(jnp.asarray(table, float), stages)
-
-
-def _point(y: Vector, weights: Any, stages: Stages) -> Vector:
-    point = y + combine(weights, stages)
-    if isinstance(stages, list):
-        return point
-    # A step that is about to be rejected must not overflow: inf * 0 would corrupt gradients.
-    largest = float(jnp.finfo(y.dtype).max) ** 0.4
-    return jnp.where(jnp.abs(point) > largest, largest, point)
-
-
-def explicit_step(field: Field, t: Time, h: Time, y: Vector, unroll: bool = False) -> Step:
-    """Tsit5."""
-
-    def stage(i: Array | int, stages: Stages) -> Vector:
-        point = _point(y, _row(tableaus.TSIT_A, i), stages)
-        return h * field(inside(t, h, _row(tableaus.TSIT_TIMES, i)), point)
-
-    stages = _stages(stage, 7, len(y), unroll)
-    return Step(
-        y + combine(tableaus.TSIT_A[6], stages),
-        combine(tableaus.TSIT_ERROR, stages),
-        _dense(tableaus.TSIT_DENSE, stages),
-    )
-
-
-def dense_solver(field: Callable[[Vector], Vector], y: Vector, h: Time) -> Solve:
-    """Solves (I / gamma - h J) x = b by the inverse, with the Jacobian J from autodiff."""
-    matrix = jnp.eye(len(y)) / tableaus.RODAS_GAMMA - h * finite(jax.jacfwd(field)(y))
-    return functools.partial(solve_with, matrix, inverse(matrix))
-
-
 def finite(slopes: Array) -> Array:
     """An infinite slope, as of sqrt at zero, is left to the error estimate."""
     return jnp.where(jnp.isfinite(slopes), slopes, 0.0)
-
-
-def rosenbrock_step(
-    field: Field, t: Time, h: Time, y: Vector, unroll: bool = False, solver: Solver = dense_solver
-) -> Step:
-    """Rodas5P. It needs one linear solve a stage, and no Newton iteration."""
-    start = inside(t, h, 0.0)
-    drift = finite(jax.jvp(lambda t: field(t, y), (start,), (jnp.ones_like(start),))[1])
-    solve = solver(lambda y: field(start, y), y, h)
-
-    def stage(i: Array | int, stages: Stages) -> Vector:
-        point = _point(y, _row(tableaus.RODAS_A, i), stages)
-        slope = field(inside(t, h, _row(tableaus.RODAS_TIMES, i)), point)
-        right = h * (slope + h * _row(tableaus.RODAS_DRIFT, i) * drift)
-        return solve(right + combine(_row(tableaus.RODAS_C, i), stages))
-
-    stages = _stages(stage, 8, len(y), unroll)
-    return Step(
-        y + combine(tableaus.RODAS_WEIGHTS, stages),
-        stages[7],
-        _dense(tableaus.RODAS_DENSE, stages),
-    )
 
 
 def first_probe(size: int) -> Vector:

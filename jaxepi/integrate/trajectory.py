@@ -1,23 +1,50 @@
 """The result of a simulation."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi.display.labelled import dataset
 from jaxepi.display.rounding import batch_of, brief, ranges
 from jaxepi.display.summary import Summarised, Summary
 from jaxepi.display.totals import course
-from jaxepi.integrate.status import Status
-from jaxepi.model.layout import Values
+from jaxepi.errors import ModelError
+from jaxepi.integrate.status import Status, nan_unless
+from jaxepi.model.base import as_float
+from jaxepi.model.layout import Layout, Values
+from jaxepi.model.validate import is_traced
 from jaxepi.strata import NamedAxes
 from jaxepi.text.suggest import suggest
 
 if TYPE_CHECKING:
+    import diffrax
     import xarray
     from matplotlib.figure import Figure
+
+
+class DenseOutput(eqx.Module):
+    """A run's state at any time that it reached."""
+
+    interpolation: "diffrax.DenseInterpolation"
+    layout: Layout = eqx.field(static=True)
+    start: Any
+    end: Any
+
+    @eqx.filter_jit
+    def at(self, t: Array) -> Values:
+        def one(run: DenseOutput, t: Array) -> Array:
+            if jnp.ndim(run.end):  # a batch of runs
+                return jax.vmap(one, (0, None))(run, t)
+            if t.ndim:
+                return jax.vmap(one, (None, 0))(run, t)
+            within = (run.start <= t) & (t <= run.end)
+            return nan_unless(within, run.interpolation.evaluate(t))
+
+        return self.layout.unflatten(one(self, t))
 
 
 class Trajectory(Summarised, eqx.Module):
@@ -47,6 +74,23 @@ class Trajectory(Summarised, eqx.Module):
     events: Values = eqx.field(default_factory=dict, kw_only=True)
     parameters: Values = eqx.field(default_factory=dict, kw_only=True)
     outputs: Values = eqx.field(default_factory=dict, kw_only=True)
+    _dense: DenseOutput | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def evaluate(self, t: ArrayLike) -> Values:
+        """Return the compartments, and any parameters that events set, at a time or at several.
+
+        It needs a run with `dense=True`. At an event's own time it gives the state after the event.
+        Under `jit`, `vmap` or `grad`, a time outside the run gives NaN.
+        """
+        if self._dense is None:
+            raise ModelError("To evaluate a run between its times, simulate with `dense=True`.")
+        t, start, end = as_float(t), self._dense.start, self.t[..., -1]
+        if not is_traced(t, end) and not (np.min(start) <= np.min(t) <= np.max(t) <= np.max(end)):
+            raise ModelError(
+                f"The run goes from {np.min(start):g} to {np.max(end):g}, and cannot be evaluated "
+                "outside those times."
+            )
+        return self._dense.at(t)
 
     def __getitem__(self, name: str) -> Array:
         series = {**self.states, **self.controls, **self.parameters, **self.outputs}

@@ -135,13 +135,14 @@ def _zeros_to_blame(
     return [layout.labels[place] for place in blamed]
 
 
-def end_time(model: Model, given: float | None, argument: str) -> float:
+def end_time(model: Model, given: float | None, argument: str, start: float = 0.0) -> float:
     """The time to run to: the one given, or else the model's horizon."""
     end = model.horizon if given is None else given
     if end is None:
         raise ModelError(f"{model.name} has no horizon: give it one, or pass `{argument}`.")
-    if not is_traced(end) and not (math.isfinite(end) and end > 0):
-        raise ModelError(f"`{argument}` must be a positive, finite time, not {end}.")
+    if not is_traced(end, start) and not (math.isfinite(end) and end > start):
+        kind = f"a finite time after t0 = {start:g}" if start else "a positive, finite time"
+        raise ModelError(f"`{argument}` must be {kind}, not {end}.")
     return end
 
 

@@ -14,8 +14,7 @@ from jaxepi.analysis.system import System
 from jaxepi.analysis.timing import find_timing
 from jaxepi.analysis.uninfect import Uninfection
 from jaxepi.compiling.jit import compiled
-from jaxepi.integrate.stepper import Flag
-from jaxepi.integrate.steps import Vector
+from jaxepi.integrate.steps import Flag, Vector
 from jaxepi.model.base import Model, detached
 from jaxepi.model.event import events_of
 from jaxepi.stochastic.channels import Channels

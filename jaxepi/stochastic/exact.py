@@ -13,8 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxepi.integrate.status import Code
-from jaxepi.integrate.stepper import Flag, Number
-from jaxepi.integrate.steps import Time, inside
+from jaxepi.integrate.steps import Flag, Number, Time, inside
 from jaxepi.stochastic.channels import NO_FLOW
 from jaxepi.stochastic.variates import threefry, uniform
 from jaxepi.stochastic.walker import Leg, Rules, Walker

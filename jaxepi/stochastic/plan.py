@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool
 from jaxepi.analysis.flat import flat_start, generic_state
 from jaxepi.compiling.jit import compiled
 from jaxepi.errors import ModelError
+from jaxepi.integrate.options import Solver, kernel_explicit_first
 from jaxepi.integrate.policy import Controls, controls_around, controls_at
-from jaxepi.integrate.solve import Integration, augmented_field, explicit_first, integrate
-from jaxepi.integrate.stepper import Flag, Number
-from jaxepi.integrate.steps import Time, Vector, fastest_rate, first_probe
+from jaxepi.integrate.run import Integration, augmented_field
+from jaxepi.integrate.solve import integrate
+from jaxepi.integrate.steps import Number, Time, Vector, fastest_rate, first_probe
 from jaxepi.model.base import Model, start_of, state_layout
 from jaxepi.model.file_model import FileModel
 from jaxepi.model.latched import compartment_count, latched
@@ -27,7 +28,7 @@ from jaxepi.stochastic.group_moves import unpaired
 from jaxepi.stochastic.steps import MOST_STEPS, Stride
 from jaxepi.stochastic.walk import Walk, in_proportions
 from jaxepi.text.suggest import suggest
-from jaxepi.tracing.flow import fetch, is_double, tracing, when_differentiated, xp
+from jaxepi.tracing.flow import is_double, tracing, when_differentiated, xp
 
 Method = Literal["exact", "steps"]
 METHODS = ("exact", "steps")
@@ -60,9 +61,9 @@ def _total_rate(model: Model, t: Time, x: Values, u: Values) -> Vector:
 
 
 @compiled
-def _pace(model: Model, controls: Controls, end: Time, implicit: bool) -> tuple[Pace, Flag]:
+def _pace(model: Model, controls: Controls, end: Time, solver: Solver) -> tuple[Pace, Array]:
     model, times = latched(model), end * np.linspace(0, 1, _LOOKS)
-    run = integrate(Integration(model, controls, _total_rate, times, 1e-4, implicit=implicit))
+    run = integrate(Integration(model, controls, _total_rate, times, 1e-4, solver=solver))
     channels, layout = Channels(model), state_layout(model)
 
     def fastest(probe: Vector, row: tuple[Time, Vector]) -> tuple[Vector, Number]:
@@ -78,11 +79,11 @@ def _pace(model: Model, controls: Controls, end: Time, implicit: bool) -> tuple[
     sizes = run.final[-1], jnp.nan_to_num(rates).max(), jnp.asarray(channels.size, float)
     flows = channels.flows(channels.raw(end / 2, channels.units.individuals(x), u))
     found = Pace(*sizes, unpaired(flows), channels.whole)
-    return jax.lax.stop_gradient(found), run.too_stiff
+    return jax.lax.stop_gradient(found), run.code
 
 
 def pace_of(model: Model, controls: Controls, end: Any) -> Pace:
-    return explicit_first(lambda implicit: fetch(_pace(model, controls, xp.asarray(end), implicit)))
+    return kernel_explicit_first(_pace, model, controls, xp.asarray(end))
 
 
 def check_people(model: Model) -> None:

@@ -19,8 +19,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxepi.integrate.status import Code
-from jaxepi.integrate.stepper import Number
-from jaxepi.integrate.steps import Time, inside
+from jaxepi.integrate.steps import Number, Time, inside
 from jaxepi.model.layout import Values
 from jaxepi.stochastic.channels import NO_FLOW, Channels
 from jaxepi.stochastic.draws import draw_counts

@@ -15,8 +15,7 @@ from jaxepi.control.constraints import feasible
 from jaxepi.integrate.policy import Controls, Policy, controls_around
 from jaxepi.integrate.schedule import declared_jumps, dissect, earlier, repeating, schedule
 from jaxepi.integrate.status import Code, nan_unless
-from jaxepi.integrate.stepper import Number
-from jaxepi.integrate.steps import Time
+from jaxepi.integrate.steps import Number, Time
 from jaxepi.model.base import Model, evaluate_all
 from jaxepi.model.latched import latched
 from jaxepi.model.layout import Layout, Values

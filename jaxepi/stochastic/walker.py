@@ -13,8 +13,7 @@ from jaxepi.control.constraints import Constraints
 from jaxepi.control.problem import Totals
 from jaxepi.integrate.effects import Effects, Triggers, conditions
 from jaxepi.integrate.status import Code
-from jaxepi.integrate.stepper import Flag, Number
-from jaxepi.integrate.steps import Time, Vector
+from jaxepi.integrate.steps import Flag, Number, Time, Vector
 from jaxepi.model.base import Model, state_layout
 from jaxepi.model.event import events_of, moves_of, settings, thresholds_of
 from jaxepi.model.flows import Flow, moved

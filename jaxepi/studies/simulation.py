@@ -1,7 +1,7 @@
 """A run with every control held."""
 
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -21,9 +21,10 @@ class Simulation:
     failure: str | None = None
 
 
-def study(spec: Spec, until: float, points: int, max_step: float | None = None) -> Simulation:
+def study(spec: Spec, until: float, points: int, **options: Any) -> Simulation:
+    """`options` are those of `simulate`."""
     times = np.linspace(0.0, until, points)
     try:
-        return Simulation(spec, simulate(from_spec(spec), times=times, max_step=max_step))
+        return Simulation(spec, simulate(from_spec(spec), times=times, **options))
     except SolveError as error:
         return Simulation(spec, cast(Trajectory, error.result), str(error))

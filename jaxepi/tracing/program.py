@@ -47,6 +47,47 @@ def trace_with_shapes(function: Callable[..., Any], *arguments: Any) -> tuple[Cl
     return jax.make_jaxpr(lambda a: function(*eqx.combine(a, rest)), return_shape=True)(arrays)
 
 
+def without_repeats(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Return the function with each repeated operation done once.
+
+    XLA merges repeats too, but only after autodiff has given each a reverse pass of its own. A
+    force of infection or a network that both the rates and the cost call would cost twice.
+    """
+
+    def once(*arguments: Array) -> Array:
+        program, done = jax.make_jaxpr(function)(*arguments), dict[Any, Any]()
+        inputs = *program.jaxpr.constvars, *program.jaxpr.invars
+        known = dict(zip(inputs, (*program.consts, *arguments), strict=True))
+
+        def read(variable: Any) -> Any:
+            return variable.val if isinstance(variable, Literal) else known[variable]
+
+        def key_of(variable: Any) -> Any:
+            if isinstance(variable, Literal):
+                return variable.aval, np.asarray(variable.val).tobytes()
+            return id(known[variable])
+
+        for equation in program.jaxpr.eqns:
+            key: Any = equation.primitive, *equation.params.items(), *map(key_of, equation.invars)
+            if equation.effects or not _is_hashable(key):
+                key = object()
+            if key not in done:
+                found = bind(equation, *map(read, equation.invars))
+                done[key] = found if equation.primitive.multiple_results else [found]
+            known.update(zip(equation.outvars, done[key], strict=True))
+        return read(*program.jaxpr.outvars)
+
+    return once
+
+
+def _is_hashable(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
+
+
 def reads_time(function: Callable[..., Any], *rest: Any) -> bool:
     """Whether `function(t, *rest)` makes any use of `t`."""
     program = jax.make_jaxpr(function)(0.0, *rest).jaxpr

@@ -68,6 +68,7 @@ class Findings:
     local_gaps: list[Array] = field(default_factory=list)  # likewise, but only piecewise affine
     whole: list[bool] = field(default_factory=list)  # of each: it switches at every whole number
     signals: list[Array] = field(default_factory=list)
+    phases: list[Array] = field(default_factory=list)  # of the sines and cosines of affine time
     unlocated: list[Array] = field(default_factory=list)  # what other switches in time depend on
     state_switch: bool = False
     latch_switch: bool = False  # a latch enters a local gap
@@ -131,6 +132,13 @@ class Dissection:
             time = jnp.where(slope == 0, jnp.inf, -start / jnp.where(slope == 0, 1.0, slope))
             times.append(time.ravel())
         return jnp.concatenate(times)
+
+    def highest_frequency(self) -> Array:
+        """Return the greatest angular frequency of its waves in time, or zero if it has none."""
+        if not self.outline.phases:
+            return jnp.zeros(())
+        slopes = jax.jvp(lambda t: self.at(t).phases, (jnp.zeros(()),), (jnp.ones(()),))[1]
+        return jax.lax.stop_gradient(jnp.array([jnp.abs(slope).max() for slope in slopes]).max())
 
     def staggered(self, most: Array) -> tuple[Callable[..., Any], Float[Array, " switches"]]:
         """The function with each switch delayed by its own tiny time, and the switching times.
@@ -217,6 +225,8 @@ class _Walk:
         if linear and switches and _repeats(equation, inputs):
             time = _Time.PIECEWISE if name == "rem" else _Time.STAIRS
             return [_Value(self._rounded(equation, inputs, arrays[0]), time)]
+        if name in ("sin", "cos") and time == _Time.AFFINE:
+            self.found.phases.append(inputs[0].array)
         if not _is_plain(equation, inputs):
             self.found.signals += arrays
             self.found.state_switch |= switches and on_latch

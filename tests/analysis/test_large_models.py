@@ -105,6 +105,7 @@ def test_elasticities_and_stability(case):
     assert any("closed population" in note for note in free.notes) == (model.mu == 0)
 
 
+@pytest.mark.slow
 def test_no_transmission_gives_zero():
     assert jaxepi.reproduction_number(MODEL.replace(beta=0)) == 0
 

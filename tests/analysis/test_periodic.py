@@ -32,6 +32,7 @@ def under_pulses(beta, p, mu, gap=4):
     return beta * (1 - p * (1 - fade) / (mu * gap * (1 - (1 - p) * fade)))
 
 
+@pytest.mark.slow
 def test_seasonal_chikungunya(model_named):
     model = model_named("seasonal")
     assert reproduction_number(model, period=365) == pytest.approx(3.388861, abs=1e-6)

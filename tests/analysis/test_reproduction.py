@@ -101,6 +101,7 @@ def test_the_effective_number_follows_susceptibles_and_controls():
     )
 
 
+@pytest.mark.slow
 def test_elasticity_of_the_peak():
     def peak(r0):
         return 1000 - 1000 / r0 * (1 + jnp.log(0.99 * r0))

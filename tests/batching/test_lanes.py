@@ -92,7 +92,7 @@ def test_derivatives_and_a_second_vmap_pass_through(closure):
 
 def test_each_variant_serves_only_its_own_transformation():
     def either(x):
-        return specialised(lambda x: x * 2, x, forward=lambda x: x * 3, reverse=lambda x: x * 4)
+        return specialised(lambda x: x * 2, x, forward=lambda x: x * 3, reverse=lambda x, _: x * 4)
 
     assert jax.jit(either)(1.0) == 2
     np.testing.assert_array_equal(jax.grad(lambda x: jax.jit(either)(x).sum())(np.ones(9)), 4)

@@ -12,6 +12,7 @@ def test_the_values_that_ship_are_the_independent_ones(reference):
         assert values == {key: reference[name][key] for key in values}
 
 
+@pytest.mark.slow
 def test_a_wrong_value_fails_the_check_and_no_other(cli, monkeypatch):
     line = "check --model seqiahr --members 0 --json"
     answer = cli(line)

@@ -39,6 +39,7 @@ def test_an_unconverged_textbook_sweep_still_gives_results(cli):
     assert len(best["controls"]["u"]) == len(best["t"]) == 101
 
 
+@pytest.mark.slow
 def test_a_failed_uncontrolled_run_is_only_a_warning(cli):
     answer = cli("optimize sir --set u=1e200 --json")
     assert answer.code == 0

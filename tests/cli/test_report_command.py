@@ -173,6 +173,7 @@ def test_a_file_that_appears_meanwhile_is_kept(cli, only):
     assert [path.read_text() for path in Path().iterdir()] == ["mine"]
 
 
+@pytest.mark.slow
 def test_chance_needs_no_optimum_and_warnings_stand_in_their_sections(cli, only):
     Path("rule.toml").write_text(
         """

@@ -14,6 +14,16 @@ def test_json_follows_the_sir_invariant(cli):
     np.testing.assert_allclose(S, 990 * np.exp(-2.5 * R / 1000), rtol=1e-6)
 
 
+def test_a_named_solver_is_used(cli):
+    answer = cli("simulate sir --set beta=1/4 --until 50 --solver rodas5p --json")
+    S, R = (np.array(answer.json["states"][name]) for name in "SR")
+    np.testing.assert_allclose(S, 990 * np.exp(-2.5 * R / 1000), rtol=1e-6)
+    assert answer.json != cli("simulate sir --set beta=1/4 --until 50 --json").json
+    for line in ("--solver euler", "--solver tsit5 --stochastic exact"):
+        refused = cli(f"simulate sir {line}")
+        assert refused.code == 2 and "--solver" in refused.err
+
+
 def test_out_records_its_inputs_and_guards_them(cli):
     assert cli("simulate sir --set beta=0.4 --out run").code == 0
     record = json.loads(Path("run/simulate.json").read_text())

@@ -114,6 +114,7 @@ def test_the_derivative_of_a_constrained_optimum(campaign):
         assert slopes[name] == pytest.approx(float(above - below) / (0.02 * value), rel=0.01)
 
 
+@pytest.mark.slow
 def test_an_infeasible_problem_names_its_constraint(campaign):
     with pytest.raises(jaxepi.SolveError, match=r"appears infeasible.*'spared'") as failure:
         jaxepi.optimize(campaign.replace(left=0.9))

@@ -55,6 +55,7 @@ def stock(level, k=1.0):
     return (1 - level) / k + (1 - np.exp(-4 * k) / level) / k
 
 
+@pytest.mark.slow
 def test_least_time(model_named):
     best = jaxepi.optimize(model_named("least_time"))
     assert (best.cost, best.decisions["horizon"], best.t[-1]) == pytest.approx([3.518495] * 3, 2e-5)

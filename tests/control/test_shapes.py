@@ -105,6 +105,7 @@ def test_infinite_bounds_under_vmap_and_grad(tracking):
     np.testing.assert_allclose(slopes, 2 * (starts - 2) * np.tanh(8), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_smooth_control_matches_the_boundary_value_problem(model_named):
     model = model_named("hard/lab7")
     b, d, c, e, g, a = (float(model.parameters[name]) for name in "bdcega")

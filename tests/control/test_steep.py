@@ -8,6 +8,7 @@ import jaxepi
 from jaxepi.control.mesh import first_mesh
 from jaxepi.control.objective import Cost
 from jaxepi.control.prepare import prepare
+from jaxepi.integrate.options import EXPLICIT
 
 SIR = """
 infected = ["I"]
@@ -48,7 +49,7 @@ def test_a_square_root_of_a_compartment_that_starts_empty(fault):
 
 def test_the_evidence_sees_what_a_control_stuck_on_the_bound_forgoes(fault):
     request, _ = prepare(fault("square_root_control"))
-    objective = Cost(request.problem()._replace(implicit=False))
+    objective = Cost(request.problem()._replace(solver=EXPLICIT))
     mesh = first_mesh(objective.problem, 512)
     path = objective.follow(mesh, np.zeros((512, 1)), np.array(1e-6))
     gaps = objective.optimality(mesh, path).gaps

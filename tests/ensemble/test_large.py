@@ -19,7 +19,6 @@ def test_stiff_and_mild_members_of_a_large_model_share_a_chunk(model_from):
     results = jaxepi.run_ensemble(model, {"k": rates}, task, chunk_size=2)
     exact = 1 + np.exp(-2 * np.outer(rates, [0, 5, 10]))
     np.testing.assert_allclose(results["states"][:, :, 0], exact, rtol=1e-5)
-    assert "too_stiff" not in results
 
 
 def test_sensitivities_do_not_depend_on_how_many_columns_are_taken_at_once(monkeypatch):

@@ -77,6 +77,7 @@ def test_values_by_group_are_recovered_and_written(model_named, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_one_group_is_fitted_while_the_others_keep_their_uncertainty(model_from, tmp_path):
     model = model_from("""
         strata.place = ["a", "b"]
@@ -121,6 +122,7 @@ def test_intervals_are_those_of_linear_regression(profile):
     )
 
 
+@pytest.mark.slow
 def test_values_that_the_data_cannot_tell_apart_are_named():
     found = jaxepi.fit(LINE, NOISY, {"y": "X"}, ["a", "b", "X"])
     assert found.diagnostics["undetermined"] == ["a", "b"]

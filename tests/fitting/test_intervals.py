@@ -40,6 +40,7 @@ def crossing(profile, *bracket):
 
 
 @pytest.mark.parametrize("profile", [False, True])
+@pytest.mark.slow
 def test_a_side_that_the_data_do_not_bound_is_open(profile, model_from):
     model, data = model_from(LEVELLING), pd.DataFrame({"y": COUNTS}, TIMES)
     options = {"likelihood": "poisson", "starts": 1, "draws": 10, "profile": profile}

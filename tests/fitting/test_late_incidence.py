@@ -52,6 +52,7 @@ def test_a_first_count_that_covers_many_steps_gets_a_warning():
     assert mended.estimates["I"] == pytest.approx(10, rel=0.01)
 
 
+@pytest.mark.slow
 def test_an_error_repeats_the_notes_that_may_explain_it(model_from):
     model = model_from("""
         flows = ["I ->: k * I"]

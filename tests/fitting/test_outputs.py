@@ -109,6 +109,7 @@ def test_counts_cover_the_truth_and_give_r0():
     assert found.derived["R0"]["interval"] == pytest.approx((5 * low, 5 * high), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_stratified_model_is_fitted_to_a_long_file(model_from, tmp_path):
     model = model_from("""
         flows = ["X ->: k * X"]

@@ -138,6 +138,7 @@ def test_posteriors_are_those_of_quadrature(model_from):
     assert (np.diff(found.draws["rank"]) > 0).all()
 
 
+@pytest.mark.slow
 def test_each_group_keeps_to_its_own_bounds(model_from):
     data = pd.DataFrame({"y[a]": [10, 20, 30], "y[b]": [60, 120, 180]}, [1, 2, 3])
     arguments = model_from(GROUPS), data, {"y": "100 * X"}, ["k"]

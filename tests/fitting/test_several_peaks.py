@@ -32,6 +32,7 @@ def peaks(counts):
 @pytest.mark.parametrize(
     ("seed", "guess", "rival"), [(4, 30, False), (10, 4, False), (13, 30, True)]
 )
+@pytest.mark.slow
 def test_the_highest_peak_is_found(model_from, seed, guess, rival):
     model = model_from(f"""
     flows = ["-> C: 10 * piecewise(t, exp(rate * t), day, exp(rate * day) / 3)"]

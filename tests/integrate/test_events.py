@@ -8,6 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxepi
+from jaxepi.integrate.options import EXPLICIT
 from jaxepi.integrate.status import Code
 from jaxepi.stochastic.plan import _pace
 
@@ -194,6 +195,7 @@ def test_more_firings_than_the_first_log_has_room_for(model_from):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_short_window_that_an_event_has_timed(model_from, window, mode):
     """X falls to `level` at -log(level). From five later, Y counts the time for `length`."""
     model = model_from(f"""
@@ -350,5 +352,5 @@ def test_a_tiny_parameter_that_is_set_does_not_make_a_model_look_stiff(model_fro
     parameters.beta = "0.4 / 3e8"
     events.shut = { at = 40, set = { beta = "beta / 2" } }
     """)
-    pace, too_stiff = _pace(model, {}, np.asarray(300.0), False)
-    assert pace.fastest == pytest.approx(0.4 - 1 / 7, rel=0.01) and not too_stiff
+    pace, code = _pace(model, {}, np.asarray(300.0), EXPLICIT)
+    assert pace.fastest == pytest.approx(0.4 - 1 / 7, rel=0.01) and code == 0

@@ -13,7 +13,7 @@ from jaxepi.analysis.krylov import solve
 from jaxepi.integrate.gmres import gmres
 from jaxepi.integrate.krylov import krylov_solver
 from jaxepi.integrate.preconditioner import Preconditioner
-from jaxepi.integrate.tableaus import RODAS_GAMMA
+from jaxepi.integrate.rodas import GAMMA
 from jaxepi.model.layout import Layout
 
 AGES, REGIONS = 6, 8
@@ -98,7 +98,7 @@ def test_no_array_is_of_states_by_states():
     layout = Layout(("S", "I"), ((40, 50), (40, 50)))
 
     def solved(y):
-        return krylov_solver(layout, 0 * y + 1e-6, 1e-6, lambda y: y * y.sum(), y, 1.0)(y).sum()
+        return krylov_solver(layout, 0 * y + 1e-6, 1e-6, lambda y: y * y.sum(), y)(y).sum()
 
     assert max(sizes(jax.make_jaxpr(jax.grad(solved))(jnp.ones(4000)).jaxpr)) < 50 * 4000
 
@@ -119,11 +119,11 @@ def test_derivatives_of_a_solve_with_an_integral_and_an_infinite_slope():
         def steep(y):
             return field(k, y) + jnp.sqrt(y[59])
 
-        return krylov_solver(layout, 0 * y + 1e-6, 1e-9, steep, y, 0.5)(b)
+        return krylov_solver(layout, 0 * y + 1e-6, 1e-9, lambda y: 0.5 * steep(y), y)(b)
 
     def by_inverse(k, b):
         jacobian = jax.jacfwd(lambda y: field(k, y))(y).at[:, 59].set(0.0)
-        return jnp.linalg.solve(jnp.eye(61) / RODAS_GAMMA - 0.5 * jacobian, b)
+        return jnp.linalg.solve(jnp.eye(61) / GAMMA - 0.5 * jacobian, b)
 
     def derivatives(solve):
         return jax.jvp(solve, (50.0, b), (1.0, direction)), jax.vjp(solve, 50.0, b)[1](weights)

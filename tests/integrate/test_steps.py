@@ -1,10 +1,13 @@
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxepi import Rodas5P
 from jaxepi.integrate.linear import inverse
-from jaxepi.integrate.steps import explicit_step, fastest_rate, first_probe, rosenbrock_step
+from jaxepi.integrate.runge_kutta import ExplicitRungeKutta
+from jaxepi.integrate.steps import fastest_rate, first_probe
 
 
 def field(t, y):
@@ -15,27 +18,34 @@ def exact(t):
     return np.array([1 / (1 + t**2), np.exp(np.arctan(t))])
 
 
-# Each length is short enough for the leading term to rule, and long enough to outweigh rounding.
-@pytest.mark.parametrize(("method", "length"), [(explicit_step, 0.04), (rosenbrock_step, 0.02)])
-def test_order_of_convergence(method, length):
-    step = jax.jit(lambda t, h, y: method(field, t, h, y))
-    errors = []
-    for h in (length, length / 2):
-        y0 = exact(0.3)
-        y1, estimate, (d0, d1, d2) = step(jnp.array(0.3), jnp.array(h), y0)
-        s = 0.3
-        between = (1 - s) * y0 + s * (y1 + (1 - s) * (d0 + s * (d1 + s * d2)))
-        parts = (y1 - exact(0.3 + h), estimate, between - exact(0.3 + s * h))
+def step(solver, t0, t1, y0, at, field=field):
+    """Return the end of a step, its error, and its dense output at a time."""
+    term = diffrax.ODETerm(lambda t, y, args: field(t, y))
+    state = solver.init(term, t0, t1, y0, None)
+    y1, error, dense, *_ = solver.step(term, t0, t1, y0, None, state, False)
+    return y1, error, solver.interpolation_cls(t0=t0, t1=t1, **dense).evaluate(at)
+
+
+def test_the_order_of_rodas():
+    errors, stepped = [], jax.jit(lambda *given: step(Rodas5P(), *given))
+    for h in (0.02, 0.01):  # short enough for the leading term to rule, and to outweigh rounding
+        y1, estimate, between = stepped(0.3, 0.3 + h, exact(0.3), 0.3 + 0.3 * h)
+        parts = (y1 - exact(0.3 + h), estimate, between - exact(0.3 + 0.3 * h))
         errors.append([np.abs(part).max() for part in parts])
-    step_order, estimate_order, dense_order = np.log2(np.divide(*errors))
-    assert step_order > 5.6
-    assert estimate_order > 4.6
-    assert dense_order > 4.6
+    assert (np.log2(np.divide(*errors)) > [5.6, 4.6, 4.6]).all()
 
 
-def test_rosenbrock_damps_an_infinitely_fast_mode():
-    step = rosenbrock_step(lambda t, y: -1e12 * y, jnp.array(0.0), jnp.array(1.0), jnp.ones(1))
-    assert abs(step.y[0]) < 1e-9
+@pytest.mark.parametrize(("method", "unroll"), [(diffrax.Tsit5(), False), (diffrax.Dopri8(), True)])
+def test_an_unrolled_step_is_that_of_diffrax(method, unroll):
+    def both(*given):
+        return step(ExplicitRungeKutta(method, unroll), *given), step(method, *given)
+
+    ours, theirs = jax.jit(both)(0.3, 0.9, exact(0.3), 0.47)
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-13)
+
+
+def test_rodas_damps_an_infinitely_fast_mode():
+    assert abs(step(Rodas5P(), 0.0, 1.0, jnp.ones(1), 0.5, lambda t, y: -1e12 * y)[0]) < 1e-9
 
 
 def test_the_fastest_rate_is_found_even_in_a_mode_at_rest():

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import xarray as xr
 
 import jaxepi
 from jaxepi.cli.main import main
@@ -58,13 +57,13 @@ def test_an_ensemble_file_with_stand_ins_for_names():
     np.testing.assert_allclose(results["beta/gamma"], BETAS["beta"] / 0.1)
 
 
-def test_a_checkpoint_resumes(tmp_path):
+def test_a_checkpoint_of_runs_that_now_take_other_steps_is_refused_and_kept(tmp_path):
     shutil.copytree(FILES / "checkpoint", tmp_path, dirs_exist_ok=True)
-    stored = (tmp_path / "chunk-0000000.npz").stat().st_mtime_ns
+    stored = (tmp_path / "chunk-0000000.npz").read_bytes()
     task = jaxepi.Summaries(points=3)
-    results = jaxepi.run_ensemble(jaxepi.load("sir"), BETAS, task, checkpoint=tmp_path)
-    xr.testing.assert_allclose(results, jaxepi.load_ensemble(FILES / "ensemble.nc"), rtol=1e-5)
-    assert (tmp_path / "chunk-0000000.npz").stat().st_mtime_ns == stored
+    with pytest.raises(jaxepi.ModelError, match=r"written with jaxepi 0\.2\.0"):
+        jaxepi.run_ensemble(jaxepi.load("sir"), BETAS, task, checkpoint=tmp_path)
+    assert (tmp_path / "chunk-0000000.npz").read_bytes() == stored
 
 
 def assert_within(old, new):

@@ -106,6 +106,7 @@ def test_rates_that_start_at_zero_jump_and_pulse(model_from, method):
     assert_moments(path["X"][:, 1], whole, whole)
 
 
+@pytest.mark.slow
 def test_steps_shorten_where_rates_leap(model_from):
     """Each leap lasts a day, which is less than the default step of this year."""
     model = model_from("""

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxepi.cli import resume
-from jaxepi.cli.arguments import add_model_arguments, whole_number
+from jaxepi.cli.arguments import add_model_arguments, add_solver, solver_option, whole_number
 from jaxepi.cli.cluster import connected
 from jaxepi.cli.console import Console
 from jaxepi.cli.folder import digest
@@ -39,6 +39,7 @@ _BOOTSTRAP_BYTES = 4800  # for each base point of Sobol indices
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_model_arguments(parser)
+    add_solver(parser)
     add = parser.add_argument
     members, seed = whole_number(1, MAX_MEMBERS), whole_number(0, 2**53 - 1)
     add("--members", type=members, metavar="N", help=f"to draw (default: {DEFAULT_MEMBERS})")
@@ -71,6 +72,7 @@ def run(arguments: Namespace, console: Console) -> Outcome:
     points = _points(job, count)
     memory = _memory(job, drawn, count, points)
     task = {"until": last_time(job), "points": points, "optimize": strategy}
+    task |= solver_option(arguments)
     if isinstance(members, Mapping):
         inputs: dict = {
             "draws": {name: digest(array("d", row).tobytes()) for name, row in members.items()}

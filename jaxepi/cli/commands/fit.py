@@ -7,7 +7,14 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxepi.cli.arguments import add_model_arguments, name_range, positive_number, whole_number
+from jaxepi.cli.arguments import (
+    add_model_arguments,
+    add_solver,
+    name_range,
+    positive_number,
+    solver_option,
+    whole_number,
+)
 from jaxepi.cli.console import Console
 from jaxepi.cli.data_file import add_data_arguments, read_observed, reader_options
 from jaxepi.cli.folder import digest
@@ -33,6 +40,7 @@ _INFINITIES = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_model_arguments(parser)
+    add_solver(parser)
     add_data_arguments(parser)
     add = parser.add_argument
     add(
@@ -102,6 +110,7 @@ def run(arguments: Namespace, console: Console) -> Outcome:
         "seed": arguments.seed,
         "draws": arguments.draws,
     }
+    options |= solver_option(arguments)
     options |= {
         name: span for name in ("forecast", "holdout") if (span := getattr(arguments, name))
     }

@@ -5,7 +5,13 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
-from jaxepi.cli.arguments import add_model_arguments, tolerance, whole_number
+from jaxepi.cli.arguments import (
+    add_model_arguments,
+    add_solver,
+    solver_option,
+    tolerance,
+    whole_number,
+)
 from jaxepi.cli.console import Console
 from jaxepi.cli.job import Job
 from jaxepi.cli.outcome import Outcome
@@ -30,6 +36,7 @@ TEXTBOOK_STEPS = 1000
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_model_arguments(parser)
+    add_solver(parser)
     add = parser.add_argument
     intervals, iterations = whole_number(1, MAX_INTERVALS), whole_number(1, MAX_ITERATIONS)
     add("--strategy", action="append", metavar="NAME", help="may be repeated (default: each)")
@@ -79,8 +86,10 @@ def _options(arguments: Namespace) -> dict[str, Any]:
         raise ModelError("--steps needs --textbook. Other methods choose their own mesh.")
     if textbook and arguments.hold:
         raise ModelError("--textbook cannot hold controls: leave out one of it and --hold.")
+    if arguments.trade_off and solver_option(arguments):
+        raise ModelError("--trade-off uses the default solver, so it cannot take --solver.")
     if arguments.robust:
-        for name in ("textbook", "method", "max_intervals", "max_iterations"):
+        for name in ("textbook", "method", "max_intervals", "max_iterations", "solver"):
             if getattr(arguments, name) not in (None, False, "auto"):
                 flag = name.replace("_", "-")
                 raise ModelError(f"--robust has a search of its own, so it cannot take --{flag}.")
@@ -90,6 +99,7 @@ def _options(arguments: Namespace) -> dict[str, Any]:
         "tolerance": arguments.tolerance,
         "max_intervals": arguments.max_intervals,
         "max_iterations": arguments.max_iterations,
+        **solver_option(arguments),
     }
 
 

@@ -3,7 +3,13 @@
 import time
 from argparse import ArgumentParser, Namespace
 
-from jaxepi.cli.arguments import add_model_arguments, positive_number, whole_number
+from jaxepi.cli.arguments import (
+    add_model_arguments,
+    add_solver,
+    positive_number,
+    solver_option,
+    whole_number,
+)
 from jaxepi.cli.console import Console
 from jaxepi.cli.job import Job
 from jaxepi.cli.outcome import Outcome
@@ -18,6 +24,7 @@ _RUNS, _SECONDS_BETWEEN_LINES = 1000, 5
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_model_arguments(parser)
+    add_solver(parser)
     add_until(parser)
     parser.add_argument(
         "--points",
@@ -51,6 +58,10 @@ def _check_flags(arguments: Namespace) -> None:
             )
     if arguments.stochastic and arguments.max_step:
         raise ModelError("--max-step is for the deterministic run. With --stochastic, give --step.")
+    if arguments.stochastic and solver_option(arguments):
+        raise ModelError(
+            "--solver is for the deterministic run, so it cannot go with --stochastic."
+        )
     if arguments.strategy and arguments.until:
         raise ModelError("--strategy runs to the horizon: give --set horizon=T, not --until.")
 
@@ -97,14 +108,15 @@ def run(arguments: Namespace, console: Console) -> Outcome:
     job = Job(arguments, console)
     if arguments.stochastic:
         return _stochastic(job)
-    capped = {"max_step": arguments.max_step} if arguments.max_step else {}
+    options = {"max_step": arguments.max_step} if arguments.max_step else {}
+    options |= solver_option(arguments)
     job.plan(
-        {"until": last_time(job), "points": arguments.points, **capped},
+        {"until": last_time(job), "points": arguments.points, **options},
         [*SIMULATION_FILES, *["events.csv"] * bool(job.spec.structure.events)],
     )
     warn_without_horizon(job)
 
     from jaxepi.studies.simulation import study
 
-    found = study(job.spec, last_time(job), arguments.points, arguments.max_step)
+    found = study(job.spec, last_time(job), arguments.points, **options)
     return job.deliver("simulation", found, found.failure)

@@ -15,8 +15,9 @@ from jaxepi.control.decisions.programme import Point, point_of
 from jaxepi.control.decisions.shooting import Shot, shoot
 from jaxepi.control.optimum import Optimum
 from jaxepi.control.stops import room_for
+from jaxepi.integrate.options import Solver, explicit_first, give_up_if_stiff
+from jaxepi.integrate.run import Integration
 from jaxepi.integrate.simulate import run_simulation, running_cost
-from jaxepi.integrate.solve import Integration, explicit_first
 from jaxepi.integrate.status import Code, Status
 from jaxepi.model.base import Model, as_float, as_leaves
 from jaxepi.model.goal import sense
@@ -58,12 +59,12 @@ def searched(
 def _mean_states(job: Integration, draws: Values | None) -> tuple[Values, Any]:
     def member(values: Values) -> tuple[Values, Any]:
         path, run = run_simulation(job._replace(model=job.model.replace(values)))
-        return path.states, run.too_stiff
+        return path.states, run.code
 
     if draws is None:
         return member({})
-    states, too_stiff = jax.lax.map(member, draws)
-    return jax.tree.map(lambda x: x.mean(0), states), too_stiff.any()
+    states, codes = jax.lax.map(member, draws)
+    return jax.tree.map(lambda x: x.mean(0), states), codes
 
 
 def concluded(shot: Shot, weights: Weights, found: Explored, tolerance: float) -> Optimum:
@@ -83,14 +84,18 @@ def concluded(shot: Shot, weights: Weights, found: Explored, tolerance: float) -
     prices = np.where(code == Code.INFEASIBLE, np.nan, prices)
     t = np.linspace(0, end, _TIMES)
     job = Integration(model, {}, running_cost, t, as_float(_RTOL))  # type: ignore[arg-type]
+
+    def mean_states(solver: Solver) -> Values:
+        states, codes = fetch(_mean_states(job._replace(solver=solver), shot.draws))
+        give_up_if_stiff(codes)
+        return states
+
     held = {name: np.broadcast_to(u, (_TIMES - 1, *u.shape)) for name, u in model.held.items()}
     parts: dict[str, Any] = {
         "cost": as_float(sense(model) * cost),
         "t": t,
         "controls": OrderedDict(held),
-        "states": explicit_first(
-            lambda i: fetch(_mean_states(job._replace(implicit=i), shot.draws))
-        ),
+        "states": explicit_first(mean_states, shot.solver),
         "costates": OrderedDict(),
         **shot.constraints.reported(model, np.append(worst, again.ends.max(0)), prices),  # type: ignore[arg-type]
         "history": sense(model) * np.array(found.costs),

@@ -12,6 +12,7 @@ from jaxepi.control.prepare import Settings, checked_tolerance, optimal_controls
 from jaxepi.control.request import Request
 from jaxepi.control.solve import Options
 from jaxepi.errors import ModelError
+from jaxepi.integrate.options import checked_solver
 from jaxepi.limits import MAX_ITERATIONS
 from jaxepi.model.base import Model
 from jaxepi.model.spec import Strategy
@@ -25,6 +26,7 @@ def decide(
 ) -> Optimum:
     """Unless it `scans`, the search starts only from the first guess."""
     shot, tolerance = shot_for(model, choices), checked_tolerance(model, settings.tolerance)
+    shot = shot._replace(solver=checked_solver(settings.solver))
     if (most := settings.max_iterations) is not None:
         check_count("max_iterations", most, MAX_ITERATIONS)
     if not strategy.optimize:

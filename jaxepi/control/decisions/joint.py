@@ -31,6 +31,7 @@ from jaxepi.control.request import Request
 from jaxepi.control.rollout import follow
 from jaxepi.control.solve import conclude, guessed, mesh_for
 from jaxepi.errors import ModelError
+from jaxepi.integrate.options import give_up_if_stiff
 from jaxepi.integrate.status import Code
 from jaxepi.model.base import as_float, as_leaves, with_fields
 from jaxepi.tracing.flow import fetch, first_of, report
@@ -45,11 +46,11 @@ _AIM = 0.002  # the share of the tolerance that the mesh is refined to, while th
 def _pontryagin(
     problem: Problem, mesh: Mesh, controls: Any, gradient: Any
 ) -> tuple[Gaps, Any, Any]:
-    """The gaps, with the programme's own gradient, the costates, and whether it was too stiff."""
+    """The gaps, with the programme's own gradient, the costates, and the status code."""
     path = follow(problem, mesh, controls, as_float(1e-8))
     backward = adjoint(problem, mesh, path)
     found = gaps(extremal(problem, mesh, path, backward), gradient, off_mesh=mesh.period is None)
-    return found, backward.costates, path.too_stiff
+    return found, backward.costates, path.code
 
 
 class _Stage(NamedTuple):
@@ -266,8 +267,9 @@ class Joint:
 
         def attempt(problem: Problem) -> tuple[Any, Any]:
             adjoined = self._own(problem)._replace(multipliers=own)
-            *found, too_stiff = fetch(_pontryagin(adjoined, mesh, controls, gradient))
-            return found, too_stiff
+            gap, costates, code = fetch(_pontryagin(adjoined, mesh, controls, gradient))
+            give_up_if_stiff(code)
+            return gap, costates
 
         gap, costates = stage.request.attempted(attempt)
         errors = gap.off_mesh + (path.sum(1) * np.maximum(remarks.room[0], 0)).sum(1)

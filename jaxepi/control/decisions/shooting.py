@@ -17,12 +17,12 @@ from jaxepi.control.constraints import Constraints
 from jaxepi.control.problem import Totals
 from jaxepi.control.stops import all_jumps
 from jaxepi.control.verify import sample_times
+from jaxepi.integrate.options import AUTO, Solver, explicit_first, give_up_if_stiff
 from jaxepi.integrate.policy import Policy, unchecked_policy
+from jaxepi.integrate.run import MAX_STEPS, Integration
 from jaxepi.integrate.schedule import dissect
-from jaxepi.integrate.solve import MAX_STEPS, Integration, explicit_first, integrate
-from jaxepi.integrate.status import Code, nan_unless
-from jaxepi.integrate.stepper import Flag, Number
-from jaxepi.integrate.steps import Time, Vector, inside
+from jaxepi.integrate.solve import integrate
+from jaxepi.integrate.steps import Number, Time, Vector, inside
 from jaxepi.model.base import Model, control_layout, state_layout
 from jaxepi.model.goal import sense
 from jaxepi.model.latched import latched
@@ -52,6 +52,7 @@ class Shot(NamedTuple):
     steering: Steering | None = None
     draws: Values | None = None
     member: Values | None = None  # one of them. The mesh is the same for all.
+    solver: Solver = AUTO
 
 
 class Outcome(NamedTuple):
@@ -67,7 +68,6 @@ class Remarks(NamedTuple):
     room: Float[Array, "intervals paths"]  # the mean that is left under path constraints
     knots: Vector
     code: Int[Array, ""]
-    too_stiff: Flag
 
 
 class _PathExcess(NamedTuple):
@@ -130,7 +130,7 @@ def _highest_inside(samples: Float[Array, "intervals samples paths"]) -> Array:
     return (here + jnp.where(summit, rise, 0.0)).max(1)
 
 
-def outcome(shot: Shot, point: Vector, variables: Array, implicit: bool) -> tuple[Outcome, Remarks]:
+def outcome(shot: Shot, point: Vector, variables: Array) -> tuple[Outcome, Remarks]:
     """Of the shot's member."""
     nominal, end = shot.choices.applied(shot.model, point)
     model = latched(nominal.replace(shot.member or {}))
@@ -142,9 +142,8 @@ def outcome(shot: Shot, point: Vector, variables: Array, implicit: bool) -> tupl
     times = sample_times(knots, fractions, end) if paths else end[None]
     times = lax.stop_gradient(lax.cummax(lax.stop_gradient(times)) - times) + times
     job = Integration(model, controls, Totals(rules, end), times, shot.rtol, MAX_STEPS)
-    run = integrate(job._replace(implicit=implicit, watched=excess if paths else None))
-    final = nan_unless(run.code == Code.OK, run.final)
-    cost = final[layout.size] + model.terminal_cost(end, layout.unflatten(final))
+    run = integrate(job._replace(solver=shot.solver, watched=excess if paths else None))
+    final, cost = run.result, run.with_cost(model, end).cost
 
     def sample(t: Time, z: Vector) -> Vector:
         u = controls(t) if isinstance(controls, Policy) else model.held
@@ -158,17 +157,17 @@ def outcome(shot: Shot, point: Vector, variables: Array, implicit: bool) -> tupl
     path = jnp.stack([samples[:, 0], _highest_inside(samples), samples[:, -1]], 1)
     at_events = jnp.maximum(run.log.highest, -1) if run.log and paths else -jnp.ones(paths)
     found = Outcome(sense(model) * cost, path, at_events, rules.at_end(model, end, final))
-    return found, Remarks(-samples.mean(1), knots, run.code, run.too_stiff)
+    return found, Remarks(-samples.mean(1), knots, run.code)
 
 
 @compiled
-def _sloped(shot: Shot, point: Vector, variables: Array, implicit: bool) -> tuple:
+def _sloped(shot: Shot, point: Vector, variables: Array) -> tuple:
     def member(values: Values) -> tuple:
         own = shot._replace(member=values)
 
         def flat(x: Vector) -> tuple[Outcome, tuple]:
             parts = x[: len(point)], x[len(point) :].reshape(variables.shape)
-            found = outcome(own, *parts, implicit)
+            found = outcome(own, *parts)
             return found[0], found
 
         return jax.jacfwd(flat, has_aux=True)(jnp.append(point, variables))
@@ -181,8 +180,9 @@ def _sloped(shot: Shot, point: Vector, variables: Array, implicit: bool) -> tupl
 def shoot(shot: Shot, point: Any, variables: Any) -> tuple[Outcome, Outcome, Remarks]:
     """The outcomes with members first, and their slopes along a last axis: decisions first."""
 
-    def attempt(implicit: bool) -> tuple[tuple, Any]:
-        slopes, (found, remarks) = fetch(_sloped(shot, point, variables, implicit))
-        return (found, slopes, remarks), remarks.too_stiff.any()
+    def attempt(solver: Solver) -> tuple[Outcome, Outcome, Remarks]:
+        slopes, (found, remarks) = fetch(_sloped(shot._replace(solver=solver), point, variables))
+        give_up_if_stiff(remarks.code)
+        return found, slopes, remarks
 
-    return explicit_first(attempt)
+    return explicit_first(attempt, shot.solver)
