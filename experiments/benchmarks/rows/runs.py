@@ -88,17 +88,17 @@ _runs = functools.cache(_Runs)  # two rows share jaxepi's side
 
 
 def beside_heyoka(quick):
-    runs = _runs("seqiahr", RUN_ERROR, 1e-3, quick)
+    runs = _runs("seqiahr", RUN_ERROR, 1e-6, quick)
     return runs.row([runs.heyoka()], 1)
 
 
 def tightly_beside_heyoka(quick):
-    runs = _runs("seqiahr", TIGHT_RUN_ERROR, 1e-7, quick)
+    runs = _runs("seqiahr", TIGHT_RUN_ERROR, 1e-10, quick)
     return runs.row([runs.heyoka()], 0.33)
 
 
 def beside_diffrax(quick):
-    runs, flags = _runs("seqiahr", RUN_ERROR, 1e-3, quick), {"XLA_FLAGS": os.environ["XLA_FLAGS"]}
+    runs, flags = _runs("seqiahr", RUN_ERROR, 1e-6, quick), {"XLA_FLAGS": os.environ["XLA_FLAGS"]}
     # The option that jaxepi gives XLA is open to the peer too, if it helps.
     sides = {"vmap(diffeqsolve)": {}, "the same with jaxepi's XLA_FLAGS": flags}
     peers = [
@@ -109,7 +109,7 @@ def beside_diffrax(quick):
 
 
 def stiff_beside_compiled(quick):
-    runs, shares = _runs("seirw", RUN_ERROR, 0.1, quick), [{"atol": 1e-3}, {"atol": 1.0}]
+    runs, shares = _runs("seirw", RUN_ERROR, 1e-4, quick), [{"atol": 1e-3}, {"atol": 1.0}]
     methods = [share | {"method": method} for share in shares for method in ("bdf", "esdirk34")]
     peers = [
         runs.peer("pydiffsol", compiled_stiff.diffsol, methods, _LOOPED),
