@@ -179,7 +179,8 @@ class EventSolver(diffrax.AbstractSolver):
         return as_step(solver, t0, t1, y0, found), inner, stiff
 
 
-@eqx.filter_jit(inline=True)  # diffrax traces a step several times
+# Traced once, though diffrax asks for it several times.
+@eqx.filter_jit(inline=True)  # type: ignore[call-overload]
 def _step(
     solver: EventSolver, t0: Time, t1: Time, y0: Vector, state: SolverState, made_jump: Flag
 ) -> Any:
