@@ -6,6 +6,7 @@ that polynomial by evaluating it at a few points.
 
 import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar, cast
 
 import diffrax
@@ -126,8 +127,12 @@ def _dense_weights(method: diffrax.AbstractERK) -> np.ndarray:
         ends = {"t0": 0.0, "t1": 1.0, "y0": jnp.zeros(len(final)), "y1": jnp.asarray(final)}
         return jax.vmap(method.interpolation_cls(**ends, k=jnp.eye(len(final))).evaluate)(points)
 
-    with jax.enable_x64(True):  # compiled by itself, since the caller is being traced
-        samples = np.asarray(jax.jit(sampled).lower().compile()())
+    def computed() -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(jax.jit(sampled)())
+
+    with ThreadPoolExecutor(1) as apart:  # from the caller's trace and mesh, which are its thread's
+        samples = apart.submit(computed).result()
     return dense_through(points, 0 * final, final, samples)
 
 
