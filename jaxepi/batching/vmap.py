@@ -83,7 +83,9 @@ def blockwise(
     if mesh.manual_axes:
         return _without_mesh(run, inputs)
     with jax.sharding.use_abstract_mesh(mesh):  # so that new arrays agree with the inputs
-        return run(inputs)
+        # diffrax computes a little while it is traced, which a mesh with no devices does not allow.
+        plain = partial(_without_mesh, function)
+        return specialised(plain, inputs, batched=batched, **derivatives)
 
 
 def unless_sure(
