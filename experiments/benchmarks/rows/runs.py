@@ -88,17 +88,17 @@ _runs = functools.cache(_Runs)  # two rows share jaxepi's side
 
 
 def beside_heyoka(quick):
-    runs = _runs("seqiahr", RUN_ERROR, 1e-6, quick)
+    runs = _runs("seqiahr", RUN_ERROR, 1e-5, quick)
     return runs.row([runs.heyoka()], 1)
 
 
 def tightly_beside_heyoka(quick):
-    runs = _runs("seqiahr", TIGHT_RUN_ERROR, 1e-10, quick)
+    runs = _runs("seqiahr", TIGHT_RUN_ERROR, 1e-7, quick)
     return runs.row([runs.heyoka()], 0.33)
 
 
 def beside_diffrax(quick):
-    runs, flags = _runs("seqiahr", RUN_ERROR, 1e-6, quick), {"XLA_FLAGS": os.environ["XLA_FLAGS"]}
+    runs, flags = _runs("seqiahr", RUN_ERROR, 1e-5, quick), {"XLA_FLAGS": os.environ["XLA_FLAGS"]}
     # The option that jaxepi gives XLA is open to the peer too, if it helps.
     sides = {"vmap(diffeqsolve)": {}, "the same with jaxepi's XLA_FLAGS": flags}
     peers = [
