@@ -8,17 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from jaxepi.ensemble.model_outputs import output_layout
 from jaxepi.errors import ModelError
-from jaxepi.integrate.policy import Controls, controls_at
+from jaxepi.integrate.policy import Controls
 from jaxepi.integrate.simulate import checked_controls
 from jaxepi.integrate.status import Status
-from jaxepi.model.base import Model, as_float, state_layout
-from jaxepi.model.latched import latched
-from jaxepi.model.layout import Values
+from jaxepi.model.base import Model, as_float, output_layout, state_layout
 from jaxepi.model.validate import check_count, end_time
 from jaxepi.stochastic.outcomes import check_major, summaries, usual_major
 from jaxepi.stochastic.plan import Method, check_method, planned
+from jaxepi.stochastic.simulate import outputs_of_runs
 from jaxepi.stochastic.variates import threefry
 from jaxepi.stochastic.walk import walk_together
 
@@ -85,10 +83,7 @@ class Chance(eqx.Module):
         if self.points:
             out["states"] = jax.vmap(jax.vmap(state_layout(model).flatten))(found.states)
         if self.points and reported.size:
-
-            def outputs(t: Array, x: Values) -> Array:
-                u = controls_at(model, job.controls, t)
-                return reported.flatten(latched(model)._outputs(t, x, u))
-
-            out["outputs"] = jax.vmap(jax.vmap(outputs), (None, 0))(job.times, found.states)
+            out["outputs"] = jax.vmap(jax.vmap(reported.flatten))(
+                outputs_of_runs(job, found.states)
+            )
         return out | {"status": Status(found.code.max())}  # type: ignore[dict-item]

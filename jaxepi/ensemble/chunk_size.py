@@ -5,9 +5,8 @@ import jax
 from jaxepi.control.sizing import first_capacity, suits_newton
 from jaxepi.ensemble.chance import Chance
 from jaxepi.ensemble.kernel import Task
-from jaxepi.ensemble.model_outputs import output_layout
 from jaxepi.ensemble.summaries import Summaries
-from jaxepi.model.base import Model, control_layout, state_layout
+from jaxepi.model.base import Model, control_layout, output_layout, state_layout
 from jaxepi.tracing.flow import on_cpu, precision
 
 # The most runs, and the most optima. More would gain nothing, and delay progress and checkpoints.

@@ -18,9 +18,8 @@ from jaxepi.compiling.variants import specialised_p
 from jaxepi.ensemble.chance import KEY, Chance
 from jaxepi.ensemble.chunk import Outputs
 from jaxepi.ensemble.dimensions import dimensions
-from jaxepi.ensemble.model_outputs import OUTPUT_AXES
 from jaxepi.ensemble.sampling import Draws
-from jaxepi.ensemble.summaries import Summaries
+from jaxepi.ensemble.summaries import OUTPUT_AXES, Summaries
 from jaxepi.errors import ModelError
 from jaxepi.integrate.options import EXPLICIT
 from jaxepi.integrate.status import Code, Status

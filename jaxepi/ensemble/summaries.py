@@ -11,19 +11,25 @@ from jaxtyping import Array
 from jaxepi.analysis.reproduction import value_and_code
 from jaxepi.control.prepare import prepare
 from jaxepi.control.solve import solve
-from jaxepi.ensemble.model_outputs import OUTPUT_AXES, output_layout
 from jaxepi.errors import ModelError
 from jaxepi.integrate.options import Solver, checked_solver
 from jaxepi.integrate.run import Integration
 from jaxepi.integrate.simulate import run_simulation, running_cost
 from jaxepi.integrate.solve import batch_order
 from jaxepi.integrate.status import Code, Status, nan_unless
-from jaxepi.model.base import Model, as_float, control_layout, state_layout
+from jaxepi.model.base import Model, as_float, control_layout, output_layout, state_layout
 from jaxepi.model.validate import check_count, end_time
 
 if TYPE_CHECKING:
     import diffrax
 
+# The variables that hold a model's `outputs`. A value that is not finite in these fails no member.
+OUTPUT_AXES = {
+    "output_peak": ("output",),
+    "output_peak_time": ("output",),
+    "output_final": ("output",),
+    "outputs": ("time", "output"),
+}
 _AXES = {
     "peak": ("compartment",),
     "peak_time": ("compartment",),

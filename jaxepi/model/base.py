@@ -358,6 +358,13 @@ def control_layout(model: Model) -> Layout:
     return Layout.of(model.held, model.axes)
 
 
+def output_layout(model: Model) -> Layout:
+    shapes = jax.eval_shape(
+        lambda: model._outputs(jnp.zeros(()), model.initial_state(), model.held)
+    )
+    return Layout(tuple(shapes), tuple(value.shape for value in shapes.values()), model.axes)
+
+
 def rates(model: Model, t: Scalar, x: Values, u: Values) -> Values:
     """`model.vector_field`, checked, and cast to the shape and type of the state."""
     change = model.vector_field(t, x, u)

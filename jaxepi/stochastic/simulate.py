@@ -14,7 +14,7 @@ from jaxepi.integrate.policy import Controls, controls_at
 from jaxepi.integrate.simulate import checked_controls, output_times
 from jaxepi.integrate.status import Status
 from jaxepi.integrate.trajectory import Trajectory
-from jaxepi.model.base import Model, state_layout
+from jaxepi.model.base import Model, output_layout, state_layout
 from jaxepi.model.latched import latched
 from jaxepi.model.layout import Values
 from jaxepi.model.validate import check_count, check_kind
@@ -33,7 +33,9 @@ def _controls(job: Walk) -> Values:
 
 
 @compiled
-def _outputs(job: Walk, states: Values) -> Values:
+def outputs_of_runs(job: Walk, states: Values) -> Values:
+    """Return the model's outputs by run and time."""
+
     def at(t: Array, x: Values) -> Values:
         return latched(job.model)._outputs(t, x, controls_at(job.model, job.controls, t))
 
@@ -73,10 +75,8 @@ def simulate_stochastic(
     times = span[:-1] if goes_on else span
     job = planned(model, checked_controls(model, controls), span, method, step, runs)
     job = job._replace(room=_FIRINGS)
-    reported = jax.eval_shape(
-        lambda: model._outputs(jnp.zeros(()), model.initial_state(), model.held)
-    )
-    width = state_layout(model).size + sum(output.size for output in reported.values())
+    reported = output_layout(model)
+    width = state_layout(model).size + reported.size
     if (size := 8.0 * runs * len(times) * width) > _MOST_BYTES:
         raise ModelError(
             f"These runs would take {size / 1e9:.3g} GB. Ask for fewer `times`, or for only their "
@@ -104,7 +104,7 @@ def simulate_stochastic(
         found.peaks,
         tuple(model.axes.items()),
         events=jax.tree.map(listed, found.events),
-        outputs=_outputs(job, found.states) if reported else OrderedDict(),
+        outputs=outputs_of_runs(job, found.states) if reported.names else OrderedDict(),
         parameters=OrderedDict((name, x) for name, x in found.states.items() if name not in people),
     )
     if throw and not tracing() and (cause := failure(job, found)):
